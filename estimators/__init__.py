@@ -1,0 +1,1 @@
+"""The statistics, as pure numpy: no files, no network, no printing."""

@@ -1,0 +1,52 @@
+"""One site's usable rows, as coded arrays."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The complete rows of one site. Every array has `size` entries.
+
+    A categorical column holds the position of each row's level in the plan, as small signed integers. A numeric
+    column is finite float64.
+    """
+
+    site: str
+    size: int
+    covariates: Mapping[str, Array] = field(default_factory=dict)  # every covariate that the site does not lack
+    arm: Array | None = None  # level codes; None at a target
+    outcome: Array | None = None  # float64, 0 or 1 if binary; NaN only under `when_missing = "weight"`
+    weight: Array | None = None  # positive survey weights
+    stratum: Array | None = None  # codes from 0
+    cluster: Array | None = None  # codes from 0, distinct across strata
+    left_out: int = 0  # incomplete rows
+
+    def take(self, rows: Array | slice) -> "Cohort":
+        """The rows picked by a slice, by positions or by a boolean mask."""
+        if isinstance(rows, slice):
+            size = len(range(*rows.indices(self.size)))
+        else:
+            rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+            size = len(rows)
+        optional = {name: getattr(self, name) for name in ("arm", "outcome", "weight", "stratum", "cluster")}
+        return replace(
+            self,
+            size=size,
+            covariates={name: column[rows] for name, column in self.covariates.items()},
+            **{name: column[rows] for name, column in optional.items() if column is not None},
+        )
+
+    def blocks(self, rows_per_block: int) -> Iterator["Cohort"]:
+        """Consecutive views, so that working arrays stay small however many rows there are."""
+        if self.size <= rows_per_block:
+            yield self
+            return
+        for start in range(0, self.size, rows_per_block):
+            yield self.take(slice(start, start + rows_per_block))

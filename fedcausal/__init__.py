@@ -1,0 +1,1 @@
+"""Causal inference across hospitals that may not share patient rows."""

@@ -1,0 +1,4 @@
+from fedcausal.cli import main
+
+if __name__ == "__main__":
+    main()

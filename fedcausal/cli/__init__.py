@@ -1,0 +1,42 @@
+"""The `fedcausal` command. Modules here import anything heavy inside the command, so that `--help` is instant."""
+
+import sys
+
+import typer
+
+from protocol.errors import FedcausalError
+
+app = typer.Typer(
+    help="Causal inference across hospitals that may not share patient rows.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from protocol.version import __version__
+
+        typer.echo(f"fedcausal {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: bool = typer.Option(False, "--version", callback=_print_version, is_eager=True, help="Show the version."),
+) -> None:
+    """Exit status: 0 done; 1 an analysis was refused or failed; 2 bad input."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="fedcausal")
+    except FedcausalError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(error.exit_status)
+    except OSError as error:
+        place = f" ({error.filename})" if error.filename else ""
+        typer.echo(f"Error: {error.strerror or error}{place}", err=True)
+        sys.exit(1)

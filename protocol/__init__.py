@@ -1,0 +1,1 @@
+"""What both sides agree on: the study plan, messages, identities, secure sums and errors."""

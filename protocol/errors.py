@@ -1,0 +1,59 @@
+"""Every error that a user can meet. The command line prints them without a traceback."""
+
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+
+class FedcausalError(Exception):
+    """Root of all errors. `exit_status` is what the command exits with."""
+
+    exit_status = 1
+
+
+class InputError(FedcausalError):
+    """A file, flag or argument is wrong, and nothing was run."""
+
+    exit_status = 2
+
+
+class PlanError(InputError):
+    """The study file is invalid."""
+
+
+class DataError(InputError):
+    """A site's data does not fit the plan. The text may quote cells, so it is shown at that site only."""
+
+
+class AnalysisError(FedcausalError):
+    """One analysis cannot give a result. The study's other analyses go on."""
+
+
+class FederationError(FedcausalError):
+    """The parties cannot work together: a site is away, a certificate is bad, a message is malformed."""
+
+
+class Refused(FedcausalError):
+    """A site declines to answer.
+
+    Only `rule` and `variables` leave the site. Both come from the plan or from a closed list, never from the data.
+    `detail` stays in the site's own log.
+    """
+
+    def __init__(self, rule: str, variables: Sequence[str] = (), detail: str = "") -> None:
+        self.rule = rule
+        self.variables = tuple(variables)
+        self.detail = detail
+        super().__init__(rule, self.variables, detail)
+
+    def __str__(self) -> str:
+        return self.rule + (f" ({', '.join(self.variables)})" if self.variables else "")
+
+
+def near_miss(word: str, known: Sequence[str]) -> str:
+    """A sentence that suggests the known word closest to a mistyped one, or lists the choices."""
+    folded = {name.casefold(): name for name in known}
+    close = get_close_matches(word.casefold(), list(folded), n=1)
+    if close:
+        return f"Did you mean '{folded[close[0]]}'?"
+    shown = ", ".join(known[:20]) + (", ..." if len(known) > 20 else "")
+    return f"Choose from: {shown}." if known else "None is declared."

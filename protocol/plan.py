@@ -1,0 +1,167 @@
+"""The study file: the whole analysis plan, which every site approves by its digest."""
+
+import hashlib
+import json
+import tomllib
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, PrivateAttr, ValidationError
+
+from protocol.errors import PlanError, near_miss
+from protocol.options import AnalysisOptions
+from protocol.section import Section, describe_faults
+from protocol.variables import DeclaredCovariate, Outcome, Treatment, spelling_key
+
+STUDY_FORMAT = 1
+MAX_STUDY_BYTES = 2_000_000
+
+
+class Survey(Section):
+    """The columns that hold a complex survey's design."""
+
+    weight: str
+    stratum: str | None = None
+    cluster: str | None = None
+    lone_cluster: Literal["fail", "centre", "certain"] = Field(
+        "fail", description="What to do with a stratum of one cluster."
+    )
+
+
+class SitePlan(Section):
+    """What the plan says about one site."""
+
+    role: Literal["trial", "observational", "target"] = "trial"
+    lacks: tuple[str, ...] = Field((), description="Covariates that the site never collected.")
+    survey: Survey | None = None
+    features: dict[str, float | str] = Field({}, description="Public facts about the site, for meta-regression.")
+
+
+class Study(Section):
+    """A validated plan. Make one with `read_study` or `parse_study`."""
+
+    format: Literal[1] = 1
+    name: str = Field("Untitled study", description="The title of the report.")
+    treatment: Treatment
+    outcome: Outcome
+    covariates: dict[str, DeclaredCovariate] = {}
+    sites: dict[str, SitePlan] = Field(min_length=1)
+    populations: dict[str, tuple[str, ...]] = Field({}, description="Small sites that are reported as one.")
+    analyses: dict[str, AnalysisOptions] = Field(min_length=1)
+    on_refusal: Literal["stop", "exclude", "withhold"] = "stop"
+    confidence: float = Field(0.95, gt=0.5, lt=1, description="The level of every interval.")
+    seed: int = Field(0, ge=0, description="Seeds whatever random numbers the parties share.")
+
+    _content: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @property
+    def content(self) -> dict[str, Any]:
+        """The plan as it was written, without defaults, so that a new optional key changes no digest."""
+        return self._content
+
+    @cached_property
+    def digest(self) -> bytes:
+        """SHA-256 of the parsed content. Comments, layout and the order of fixed keys do not count."""
+        return hashlib.sha256(json.dumps(_canonical(self._content), separators=(",", ":")).encode()).digest()
+
+    @property
+    def arms(self) -> tuple[str, ...]:
+        return self.treatment.labels
+
+    def covariates_at(self, *sites: str) -> tuple[str, ...]:
+        """The covariates that every one of these sites has, in plan order."""
+        lacking = {name for site in sites for name in self.sites[site].lacks}
+        return tuple(name for name in self.covariates if name not in lacking)
+
+    def sites_in_role(self, *roles: str) -> tuple[str, ...]:
+        return tuple(name for name, site in self.sites.items() if site.role in roles)
+
+
+# In these tables the user names the keys, and their order means something: the reference level, the order of columns.
+_ORDERED = {"levels", "covariates", "sites", "populations", "analyses"}
+
+
+def _canonical(value: Any, ordered: bool = False) -> Any:
+    if isinstance(value, Mapping):
+        keys = list(value) if ordered else sorted(value)
+        return {"table": [[key, _canonical(value[key], not ordered and key in _ORDERED)] for key in keys]}
+    if isinstance(value, list | tuple):
+        return [_canonical(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _faults(study: Study) -> Iterator[str]:
+    """What is wrong between sections that are each valid alone."""
+    for what, names in (
+        ("column", [study.treatment.column, study.outcome.column, *study.covariates]),
+        ("site", list(study.sites)),
+    ):
+        seen: set[str] = set()
+        for name in names:
+            key = spelling_key(name)
+            if not key or key in seen:
+                yield f"the {what} name '{name}' is empty or used twice (letter case and padding aside)"
+            seen.add(key)
+    for name, site in study.sites.items():
+        for covariate in site.lacks:
+            if covariate not in study.covariates:
+                yield f"sites.{name}.lacks: no covariate '{covariate}'. {near_miss(covariate, list(study.covariates))}"
+        if site.survey and site.role != "target":
+            yield f'sites.{name}.survey: only a site with role = "target" can be a survey'
+    grouped: set[str] = set()
+    for name, members in study.populations.items():
+        if name in study.sites or name == "all" or not members:
+            yield f"populations.{name}: a population needs sites, and a name that is neither a site's nor 'all'"
+        for member in members:
+            if member not in study.sites:
+                yield f"populations.{name}: no site '{member}'. {near_miss(member, list(study.sites))}"
+            elif member in grouped or study.sites[member].role == "target":
+                yield f"populations.{name}: site '{member}' is a target, or is in a population already"
+            grouped.add(member)
+    for name, options in study.analyses.items():
+        yield from (f"analyses.{name}: {fault}" for fault in options.faults(study))
+
+
+def parse_study(content: Mapping[str, Any], origin: str = "the study") -> Study:
+    """Validate a plan given as nested dictionaries, reporting all faults at once."""
+    version = content.get("format", STUDY_FORMAT)
+    if isinstance(version, int) and version > STUDY_FORMAT:
+        raise PlanError(f"{origin} has format {version}; this version reads up to {STUDY_FORMAT}. Upgrade fedcausal.")
+    try:
+        plain = json.loads(json.dumps(content, allow_nan=False))
+    except (TypeError, ValueError, RecursionError) as error:
+        raise PlanError(f"{origin} may hold only text, finite numbers, lists and tables: {error}") from None
+    try:
+        study = Study.model_validate(plain)
+        faults = list(_faults(study))
+    except ValidationError as error:
+        faults = describe_faults(error)
+    if faults:
+        raise PlanError(f"{origin} is not a valid plan:\n" + "\n".join(f"  - {fault}" for fault in faults))
+    study._content = plain
+    return study
+
+
+def read_toml(path: Path, what: str) -> dict[str, Any]:
+    """A TOML file as editors save it: with a byte-order mark, in UTF-16, or with Windows line ends."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_STUDY_BYTES + 1)
+    except OSError as error:
+        raise PlanError(f"Cannot read the {what} {path}: {error.strerror}.") from None
+    if len(raw) > MAX_STUDY_BYTES:
+        raise PlanError(f"{path} is over {MAX_STUDY_BYTES // 10**6} MB, so it is not a {what}.")
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except UnicodeDecodeError:
+        raise PlanError(f"{path} is not UTF-8 text. Save the {what} as UTF-8.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise PlanError(f"{path} is not valid TOML: {error}") from None
+
+
+def read_study(path: str | Path) -> Study:
+    """Read and validate a study file."""
+    return parse_study(read_toml(Path(path), "study file"), str(path))

@@ -1,0 +1,40 @@
+"""The base of every table in a settings file, and how its validation errors are worded."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from protocol.errors import near_miss
+
+
+class Section(BaseModel):
+    """A frozen table whose unknown keys are errors that suggest the near miss."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            known = list(cls.model_fields)
+            unknown = [f"unknown key '{key}'. {near_miss(str(key), known)}" for key in given if key not in known]
+            if unknown:
+                raise ValueError(" Also: ".join(unknown))
+        return given
+
+
+def describe_faults(error: ValidationError) -> list[str]:
+    """One line per fault, each starting with the dotted path of the key."""
+    lines = []
+    for fault in error.errors(include_url=False):
+        # Union members and validators add parts to the path that the user never wrote.
+        path = [str(part) for part in fault["loc"] if "[" not in str(part)]
+        if len(path) > 2 and path[0] == "analyses":
+            del path[2]
+        message = fault["msg"].removeprefix("Value error, ")
+        if fault["type"] == "missing":
+            message = "this key is required"
+        elif fault["type"] != "value_error" and isinstance(fault["input"], str | int | float):
+            message += f", not {fault['input']!r}"
+        lines.append(f"{'.'.join(path)}: {message}" if path else message)
+    return list(dict.fromkeys(lines))

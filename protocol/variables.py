@@ -1,0 +1,123 @@
+"""How a study declares its treatment, outcome and covariates."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from protocol.section import Section
+
+MAX_LEVELS = 1000
+
+
+def spelling_key(spelling: str) -> str:
+    """What two spellings of one level share: letter case and padding aside, and `1`, `1.0` and `TRUE` alike."""
+    text = " ".join(spelling.split()).casefold()
+    if text in ("true", "false"):
+        return "1" if text == "true" else "0"
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    if "_" in text or not math.isfinite(number) or abs(number) >= 2**53:
+        return text
+    return str(int(number)) if number.is_integer() else repr(number)
+
+
+def _as_text(given: Any) -> Any:
+    return str(given) if isinstance(given, bool | int | float) else given
+
+
+def _as_table(given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        labels = [str(label) for label in given]
+        if len(set(labels)) < len(labels):
+            raise ValueError("a level is listed twice")
+        return {label: [label] for label in labels}
+    if isinstance(given, dict):
+        return {label: codes if isinstance(codes, list | tuple) else [codes] for label, codes in given.items()}
+    return given
+
+
+Spelling = Annotated[str, BeforeValidator(_as_text)]
+Levels = Annotated[dict[str, tuple[Spelling, ...]], BeforeValidator(_as_table)]
+
+
+class Variable(Section):
+    """A column: categorical if it has `levels`, else a number."""
+
+    levels: Levels | None = Field(None, description="A list, or a table from label to the spellings that mean it.")
+    range: tuple[float, float] | None = Field(None, description="The lowest and highest valid number.")
+    missing: tuple[Spelling, ...] = Field((), description="Codes that mean missing.")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The levels in declared order; a level's code is its position. Empty for a number."""
+        return tuple(self.levels or ())
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.levels is not None and self.range is not None:
+            raise ValueError("give levels or a range, not both")
+        if self.range is not None and not self.range[0] < self.range[1]:
+            raise ValueError("range is [lowest, highest], with the lowest first")
+        if self.levels is None:
+            return self
+        if not 2 <= len(self.levels) <= MAX_LEVELS:
+            raise ValueError(f"declare from 2 to {MAX_LEVELS} levels, not {len(self.levels)}")
+        meaning = {spelling_key(code): "missing" for code in self.missing}
+        for label, spellings in self.levels.items():
+            if not spellings:
+                raise ValueError(f"level '{label}' has no spelling")
+            for spelling in spellings:
+                earlier = meaning.setdefault(spelling_key(spelling), f"level '{label}'")
+                if earlier != f"level '{label}'":
+                    raise ValueError(f"'{spelling}' would mean both {earlier} and level '{label}'")
+        return self
+
+
+class Covariate(Variable):
+    """A baseline variable. Its key in `[covariates]` is its column."""
+
+
+def _as_covariate(given: Any) -> Any:
+    if isinstance(given, str):
+        if given != "continuous":
+            raise ValueError(f'write "continuous", a list of levels or a table, not "{given}"')
+        return {}
+    return {"levels": given} if isinstance(given, list | tuple) else given
+
+
+DeclaredCovariate = Annotated[Covariate, BeforeValidator(_as_covariate)]
+
+
+class Treatment(Variable):
+    """The arm. The first level is the reference."""
+
+    column: str = Field(min_length=1)
+    levels: Levels
+
+
+class Outcome(Variable):
+    """The outcome. The second level of a binary outcome is the event."""
+
+    column: str = Field(min_length=1)
+    type: Literal["continuous", "binary", "count"]
+    when_missing: Literal["drop", "weight"] = Field(
+        "drop", description="Leave out rows without an outcome, or keep them and weight the observed ones."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_levels(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("type") == "binary" and given.get("levels") is None:
+            return {**given, "levels": ["0", "1"]}
+        return given
+
+    @model_validator(mode="after")
+    def _levels_fit_type(self) -> Self:
+        if self.type == "binary" and len(self.labels) != 2:
+            raise ValueError("a binary outcome has two levels, the second being the event")
+        if self.type != "binary" and self.levels is not None:
+            raise ValueError(f"a {self.type} outcome has no levels")
+        return self

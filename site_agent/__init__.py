@@ -1,0 +1,1 @@
+"""What runs inside a hospital: reading local data, approval, the release gate and the audit log."""

@@ -1,0 +1,34 @@
+"""A steward's approval: one plan, one roster of identities and one cohort, with the secret that goes with them."""
+
+import hashlib
+import secrets
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from estimators.cohort import Cohort
+from protocol.plan import Study
+
+
+@dataclass(frozen=True)
+class Approval:
+    """What a site has agreed to answer on. Its mask keys and resampling seeds derive from `secret`."""
+
+    study: Study
+    identities: Mapping[str, bytes]  # the public identity key of every site in the plan
+    cohort_digest: bytes
+    secret: bytes = field(repr=False)
+
+
+def cohort_digest(cohort: Cohort) -> bytes:
+    """SHA-256 of the coded rows in their order, which the last digits of every sum depend on."""
+    digest = hashlib.sha256(f"{cohort.size},{cohort.left_out}".encode())
+    columns = [*cohort.covariates.values(), cohort.arm, cohort.outcome, cohort.weight, cohort.stratum, cohort.cluster]
+    for column in columns:
+        digest.update(b"-" if column is None else np.ascontiguousarray(column, dtype="<f8").data)
+    return digest.digest()
+
+
+def approve(study: Study, identities: Mapping[str, bytes], cohort: Cohort) -> Approval:
+    return Approval(study, dict(identities), cohort_digest(cohort), secrets.token_bytes(32))
