@@ -1,0 +1,260 @@
+"""Contrasts, intervals, simultaneous bands and Wald tests for any arm means with a covariance."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from estimators.cohort import Array
+from estimators.findings import Estimands, Estimate, Label, Note
+from protocol.errors import AnalysisError
+from protocol.plan import Study
+
+# A risk or rate this close to its bound is that bound, up to the rounding of a fit.
+_EDGE = 1e-9
+# A variance this small beside the terms that it was formed from is rounding error.
+_CANCELLED = 1e-12
+# An eigenvalue of a correlation matrix below this counts as zero.
+_RANK_TOLERANCE = 1e-9
+_NAMED_IN_A_NOTE = 4
+_MEASURES = {
+    "continuous": ("difference",),
+    "count": ("difference", "ratio"),
+    "binary": ("difference", "ratio", "odds_ratio"),
+}
+_ON_LOG_SCALE = ("ratio", "odds_ratio")
+
+
+@dataclass(frozen=True)
+class _Row:
+    """One estimate on the scale of its interval, with its slopes in the means at `places`."""
+
+    label: Label
+    measure: str
+    reference: str | None
+    value: float
+    se: float
+    places: tuple[int, int]
+    slopes: tuple[float, float]
+
+    def interval(self, critical: float) -> tuple[float, float]:
+        return self.shown(self.value - critical * self.se), self.shown(self.value + critical * self.se)
+
+    def shown(self, value: float) -> float:
+        return math.exp(value) if self.measure in _ON_LOG_SCALE else value
+
+
+def tabulate(
+    study: Study, means: Estimands, *, all_pairs: bool = False, bands: Sequence[str] = ()
+) -> tuple[list[Estimate], list[Note]]:
+    """Every mean, and the contrasts among labels that differ only in arm, with Wald intervals.
+
+    Contrasts are against the study's first arm; `all_pairs` adds each arm against every earlier one. Estimates that
+    differ only in the Label fields named by `bands` get a simultaneous (sup-t) band.
+    """
+    _require_finite(means)
+    rows: list[_Row] = []
+    undefined: list[Label] = []
+    for places in _comparable(study, means.labels):
+        rows += [_mean(means, place) for place in places]
+        for against, place in combinations(places, 2):
+            if all_pairs or means.labels[against].arm == study.arms[0]:
+                for measure in _MEASURES[study.outcome.type]:
+                    row = _compare(means, place, against, measure, study.outcome.type == "binary")
+                    if row:
+                        rows.append(row)
+                    else:
+                        undefined.append(means.labels[place])
+    pointwise = float(special.ndtri((1 + study.confidence) / 2))
+    simultaneous = _band_widths(study, means, rows, bands)
+    estimates = [
+        Estimate(
+            row.label,
+            row.measure,
+            row.reference,
+            row.shown(row.value),
+            row.se,
+            *row.interval(pointwise),
+            math.erfc(abs(row.value) / row.se / math.sqrt(2)) if row.se and row.measure != "mean" else None,
+            *(row.interval(simultaneous[position]) if position in simultaneous else (None, None)),
+        )
+        for position, row in enumerate(rows)
+    ]
+    return estimates, list(_explain(study, rows, undefined))
+
+
+def contrast(means: Estimands, pairs: Sequence[tuple[Label, Label]]) -> tuple[Array, Array]:
+    """The first mean of each pair minus the second, and the covariance of those differences."""
+    place = {label: position for position, label in enumerate(means.labels)}
+    first, second = (np.array([place[pair[side]] for pair in pairs], dtype=int) for side in (0, 1))
+    by_row = means.covariance[first] - means.covariance[second]
+    return means.values[first] - means.values[second], by_row[:, first] - by_row[:, second]
+
+
+def wald_equal(values: Array, covariance: Array) -> tuple[float, int, float] | None:
+    """The Wald χ², its degrees of freedom and its p-value, that all values are equal. None if there is no test."""
+    values, covariance = np.asarray(values, dtype=float), np.asarray(covariance, dtype=float)
+    if len(values) < 2 or not (np.isfinite(values).all() and np.isfinite(covariance).all()):
+        return None
+    variances = np.diag(covariance)
+    # Gaps to the most precise value are the least correlated, so one very noisy value cannot lower the rank.
+    base = int(np.argmin(variances))
+    by_row = covariance - covariance[base]
+    spread = by_row - by_row[:, [base]]
+    varies = np.diag(spread) > _CANCELLED * np.abs(variances + variances[base])
+    if not varies.any():
+        return None
+    spread = spread[np.ix_(varies, varies)]
+    se = np.sqrt(np.diag(spread))
+    eigenvalues, axes = np.linalg.eigh(spread / np.outer(se, se))
+    kept = eigenvalues > _RANK_TOLERANCE
+    along = axes[:, kept].T @ ((values - values[base])[varies] / se)
+    statistic, df = float(np.sum(along**2 / eigenvalues[kept])), int(kept.sum())
+    return statistic, df, chi2_p(statistic, df)
+
+
+def chi2_p(statistic: float, df: float) -> float:
+    """The upper tail of χ². A statistic that rounding left below zero counts as zero."""
+    return float(special.chdtrc(df, max(statistic, 0.0)))
+
+
+def f_p(statistic: float, df: float, df_residual: float) -> float:
+    """The upper tail of F."""
+    return float(special.fdtrc(df, df_residual, max(statistic, 0.0)))
+
+
+def join(*estimands: Estimands) -> Estimands:
+    """Independent sets of means as one."""
+    labels = tuple(label for part in estimands for label in part.labels)
+    values, covariance = np.zeros(len(labels)), np.zeros((len(labels), len(labels)))
+    start = 0
+    for part in estimands:
+        span = slice(start, start + len(part.labels))
+        values[span], covariance[span, span] = part.values, part.covariance
+        start = span.stop
+    return Estimands(labels, values, covariance)
+
+
+def sup_t(covariance: Array, confidence: float, seed: int) -> float:
+    """The multiple of its standard error within which every one of these normal estimates lies at once.
+
+    It is a quantile of simulated maxima, kept between the pointwise value and Šidák's bound. Variances are positive.
+    """
+    size = len(covariance)
+    se = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(se, se)
+    pointwise, sidak = special.ndtri((1 + confidence ** np.array([1, 1 / size])) / 2)
+    if np.abs(correlation - np.eye(size)).max() < _RANK_TOLERANCE:
+        return float(sidak)
+    eigenvalues, axes = np.linalg.eigh(correlation)
+    # The symmetric root does not depend on the signs or order of eigenvectors, which differ between machines.
+    root = (axes * np.sqrt(np.where(eigenvalues > _RANK_TOLERANCE, eigenvalues, 0))) @ axes.T
+    largest = np.abs(root @ _normal_draws(size, seed)).max(axis=0)
+    return float(np.clip(np.quantile(largest, confidence), pointwise, sidak))
+
+
+@lru_cache(maxsize=2)
+def _normal_draws(size: int, seed: int) -> Array:
+    # The maximum of many estimates varies less, so fewer draws hold its quantile to about 0.5% too.
+    return np.random.default_rng(seed).standard_normal((size, min(40_000, max(4_000, 400_000 // size))))
+
+
+def describe(label: Label) -> str:
+    """A label in words, for messages."""
+    named = {"from": label.source, "in": label.population, "subgroup": label.subgroup, "arm": label.arm}
+    parts = [" ".join(filter(None, (label.method, label.estimator)))]
+    parts += [f"{word} {value}" for word, value in named.items() if value is not None]
+    return ", ".join(parts + ([] if label.eta is None else [f"η = {label.eta:g}"]))
+
+
+def _require_finite(means: Estimands) -> None:
+    for finite in (np.isfinite(means.values), np.isfinite(np.diag(means.covariance)), np.isfinite(means.covariance)):
+        if not finite.all():
+            label = means.labels[int(np.argwhere(~finite)[0, 0])]
+            raise AnalysisError(
+                f"The mean or its variance is not a finite number for: {describe(label)}. An arm may have no rows "
+                "there, or a weight may be enormous. Simplify the models, or leave that arm, site or subgroup out."
+            )
+
+
+def _comparable(study: Study, labels: Sequence[Label]) -> list[list[int]]:
+    """The positions of each set of labels that differ only in arm, in the plan's order of arms."""
+    sets: dict[Label, dict[str | None, int]] = {}
+    for position, label in enumerate(labels):
+        if sets.setdefault(replace(label, arm=None), {}).setdefault(label.arm, position) != position:
+            raise ValueError(f"two means have the label {label}")
+    order: dict[str | None, int] = {arm: rank for rank, arm in enumerate(study.arms)}
+    return [[arms[arm] for arm in sorted(arms, key=lambda arm: order.get(arm, len(order)))] for arms in sets.values()]
+
+
+def _mean(means: Estimands, place: int) -> _Row:
+    value, se = float(means.values[place]), math.sqrt(max(means.covariance[place, place], 0))
+    se = se if se > _CANCELLED * abs(value) else 0.0
+    return _Row(means.labels[place], "mean", None, value, se, (place, place), (1.0, 0.0))
+
+
+def _link(mean: float, measure: str, is_risk: bool) -> tuple[float, float] | None:
+    """A mean on the scale where `measure` is a difference, and the slope there. None outside that scale's range."""
+    if measure == "difference":
+        return mean, 1.0
+    if mean < _EDGE or (is_risk and mean > 1 + _EDGE):
+        return None
+    if measure == "ratio":
+        return math.log(mean), 1 / mean
+    return (math.log(mean / (1 - mean)), 1 / (mean * (1 - mean))) if mean < 1 - _EDGE else None
+
+
+def _compare(means: Estimands, place: int, against: int, measure: str, is_risk: bool) -> _Row | None:
+    first, second = _mean(means, place), _mean(means, against)
+    top, bottom = _link(first.value, measure, is_risk), _link(second.value, measure, is_risk)
+    if top is None or bottom is None:
+        return None
+    apart = (top[1] * first.se) ** 2 + (bottom[1] * second.se) ** 2
+    variance = apart - 2 * top[1] * bottom[1] * float(means.covariance[place, against])
+    se = math.sqrt(variance) if apart and variance > _CANCELLED * apart else 0.0
+    # Past this, the end of an interval or band would overflow.
+    if measure in _ON_LOG_SCALE and abs(top[0] - bottom[0]) + 10 * se > 700:
+        return None
+    return _Row(first.label, measure, second.label.arm, top[0] - bottom[0], se, (place, against), (top[1], -bottom[1]))
+
+
+def _band_widths(study: Study, means: Estimands, rows: Sequence[_Row], fields: Sequence[str]) -> dict[int, float]:
+    """The critical value of each row that shares a band with another."""
+    if not fields:
+        return {}
+    families: dict[tuple[object, ...], list[int]] = {}
+    for position, row in enumerate(rows):
+        if row.se:
+            fixed = [value for name, value in vars(row.label).items() if name not in fields]
+            families.setdefault((*fixed, row.measure, row.reference), []).append(position)
+    widths: dict[int, float] = {}
+    for family in sorted(families.values(), key=len):
+        if len(family) > 1:
+            places = np.array([rows[position].places for position in family])
+            slopes = np.array([rows[position].slopes for position in family])
+            block = means.covariance[np.ix_(places.ravel(), places.ravel())].reshape(places.shape * 2)
+            covariance = np.einsum("ia,iajb,jb->ij", slopes, block, slopes)
+            widths |= dict.fromkeys(family, sup_t(covariance, study.confidence, study.seed))
+    return widths
+
+
+def _explain(study: Study, rows: Sequence[_Row], undefined: Sequence[Label]) -> Iterator[Note]:
+    low, high = {"binary": (0, 1), "count": (0, math.inf)}.get(study.outcome.type, (-math.inf, math.inf))
+    outside = [row.label for row in rows if row.measure == "mean" and not low - _EDGE <= row.value <= high + _EDGE]
+    for labels, text in (
+        (undefined, "A ratio or odds ratio is left out where an arm's mean is at, near or past its bound"),
+        (outside, "A mean lies outside the outcome's range, which large weights can cause"),
+        (
+            [row.label for row in rows if not row.se],
+            "The standard error is zero, as when every outcome is the same, so the interval says nothing about "
+            "uncertainty and there is no p-value",
+        ),
+    ):
+        for method in dict.fromkeys(label.method for label in labels):
+            names = list(dict.fromkeys(describe(label) for label in labels if label.method == method))
+            more = f"; and {len(names) - _NAMED_IN_A_NOTE} more" if len(names) > _NAMED_IN_A_NOTE else ""
+            yield Note("warning", f"{text}: {'; '.join(names[:_NAMED_IN_A_NOTE])}{more}.", method)
