@@ -51,6 +51,7 @@ class Study(Section):
     populations: dict[str, tuple[str, ...]] = Field({}, description="Small sites that are reported as one.")
     analyses: dict[str, AnalysisOptions] = Field(min_length=1)
     on_refusal: Literal["stop", "exclude", "withhold"] = "stop"
+    baseline: bool = Field(True, description="Whether sites release a baseline table by arm.")
     confidence: float = Field(0.95, gt=0.5, lt=1, description="The level of every interval.")
     seed: int = Field(0, ge=0, description="Seeds whatever random numbers the parties share.")
 

@@ -1,12 +1,18 @@
 """Options that several kinds of analysis share."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Literal
 
+from pydantic import Field
+
+from protocol.errors import PlanError, near_miss
+from protocol.formula import parse_formula
 from protocol.section import Section
 
 if TYPE_CHECKING:
     from protocol.plan import Study
+
+Estimator = Literal["g", "ipw", "ipw_norm", "dr", "dr_norm"]
 
 
 class Options(Section):
@@ -15,3 +21,46 @@ class Options(Section):
     def faults(self, study: "Study") -> Iterator[str]:
         """What is wrong with these options, given the rest of the plan."""
         yield from ()
+
+
+class ModelOptions(Options):
+    """Options of every analysis that rests on an outcome model and a treatment model."""
+
+    outcome_model: str | None = Field(None, description="Formula of the outcome model. Default: main effects.")
+    treatment_model: str | None = Field(None, description="Formula of the treatment model. Default: main effects.")
+    allocation: tuple[float, ...] | dict[str, tuple[float, ...]] | None = Field(
+        None, description="Known randomisation probabilities of the arms, for all sites or in a table by site."
+    )
+    variance: Literal["sandwich"] = Field("sandwich", description="How standard errors are computed.")
+    all_pairs: bool = Field(False, description="Contrast every pair of arms, not only each with the first.")
+    bands: bool = Field(False, description="Add simultaneous intervals.")
+
+    def faults(self, study: "Study") -> Iterator[str]:
+        yield from formula_faults(study, "outcome_model", self.outcome_model, allow_treatment=True)
+        yield from formula_faults(study, "treatment_model", self.treatment_model)
+        if self.allocation is None:
+            return
+        if self.treatment_model is not None:
+            yield "give allocation or treatment_model, not both"
+        if isinstance(self.allocation, dict):
+            for site in self.allocation:
+                if site not in study.sites:
+                    yield f"allocation: no site '{site}'. {near_miss(site, list(study.sites))}"
+            if unlisted := [site for site in study.sites_in_role("trial") if site not in self.allocation]:
+                yield f"allocation: no probabilities for {', '.join(unlisted)}"
+        for shares in self.allocation.values() if isinstance(self.allocation, dict) else [self.allocation]:
+            if len(shares) != len(study.arms) or min(shares) < 0 or abs(sum(shares) - 1) > 2e-3:
+                yield f"allocation: give {len(study.arms)} probabilities that sum to 1, not {list(shares)}"
+
+
+def formula_faults(study: "Study", key: str, text: str | None, allow_treatment: bool = False) -> Iterator[str]:
+    try:
+        parse_formula(text, study, list(study.covariates), allow_treatment)
+    except PlanError as error:
+        yield f"{key}: {error}"
+
+
+def repeat_faults(**lists: Sequence[object]) -> Iterator[str]:
+    for key, items in lists.items():
+        if len(set(items)) < len(items):
+            yield f"{key}: an entry is listed twice"

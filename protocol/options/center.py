@@ -1,13 +1,43 @@
 """Options of `kind = "center"`."""
 
-from typing import Literal
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal
 
-from protocol.options.base import Options
+from pydantic import Field
+
+from protocol.options.base import Estimator, formula_faults, repeat_faults
+from protocol.options.subgroups import SubgroupOptions
+
+if TYPE_CHECKING:
+    from protocol.plan import Study
 
 
-class CenterOptions(Options):
+class CenterOptions(SubgroupOptions):
     """The effect in each site's own population."""
 
     kind: Literal["center"]
-    methods: tuple[str, ...] = ()
-    estimators: tuple[str, ...] = ()
+    methods: tuple[Literal["crude", "adjusted", "borrowed", "transported"], ...] = Field(
+        ("crude", "adjusted", "borrowed"), min_length=1, description="Which rows inform each site's effect."
+    )
+    estimators: tuple[Estimator, ...] = Field(("dr",), min_length=1, description="How the models are combined.")
+    membership_model: str | None = Field(None, description="Formula of the site model. Default: main effects.")
+    own_models: bool = Field(False, description="For `adjusted`, fit every model within each site.")
+    allocation_varies: bool = Field(
+        False, description="For `borrowed` and `transported`, let the fitted allocation differ by site."
+    )
+    conventional: bool = Field(True, description="Also report the three conventional least-squares effects.")
+
+    def faults(self, study: "Study") -> Iterator[str]:
+        yield from super().faults(study)
+        yield from formula_faults(study, "membership_model", self.membership_model)
+        yield from repeat_faults(methods=self.methods, estimators=self.estimators)
+        sites = study.sites_in_role("trial", "observational")
+        if not sites:
+            yield "this needs a site whose role is trial or observational"
+        if self.allocation is not None and study.sites_in_role("observational"):
+            yield "allocation is not known at an observational site; remove it, and a treatment model is fitted"
+        if self.allocation is not None and self.allocation_varies:
+            yield "allocation_varies is for a fitted allocation; give a known one as a table by site"
+        for name in self.subgroups:
+            if name in study.covariates and name not in study.covariates_at(*sites):
+                yield f"subgroups: a site lacks '{name}'"

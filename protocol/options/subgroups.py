@@ -1,0 +1,49 @@
+"""How an analysis declares subgroups."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from math import prod
+from typing import TYPE_CHECKING, Literal
+
+from pydantic import Field
+
+from protocol.errors import near_miss
+from protocol.options.base import ModelOptions, repeat_faults
+
+if TYPE_CHECKING:
+    from protocol.plan import Study
+
+MAX_SUBGROUPS = 200
+
+
+class SubgroupOptions(ModelOptions):
+    subgroups: tuple[str, ...] = Field((), description="Covariates whose levels or bands get their own estimates.")
+    subgroup_by: Literal["joint", "each"] = Field(
+        "joint", description="Cross the subgroup variables, or take them one at a time."
+    )
+    cuts: dict[str, tuple[float, ...]] = Field(
+        {}, description="Where to cut continuous covariates into bands. A band includes its lower cut."
+    )
+
+    def faults(self, study: "Study") -> Iterator[str]:
+        yield from super().faults(study)
+        yield from repeat_faults(subgroups=self.subgroups)
+        for name, cuts in self.cuts.items():
+            if name not in study.covariates or study.covariates[name].levels:
+                yield f"cuts: '{name}' is not a continuous covariate"
+            elif not cuts or any(low >= high for low, high in pairwise(cuts)):
+                yield f"cuts.{name}: give one or more numbers in increasing order"
+        yield from self.banding_faults(study, "subgroups", self.subgroups, self.subgroup_by == "joint")
+
+    def banding_faults(self, study: "Study", key: str, names: Sequence[str], jointly: bool = True) -> Iterator[str]:
+        """Faults of a list of covariates that split rows into groups."""
+        sizes = []
+        for name in names:
+            if name not in study.covariates:
+                yield f"{key}: no covariate '{name}'. {near_miss(name, list(study.covariates))}"
+            elif not study.covariates[name].levels and name not in self.cuts:
+                yield f"{key}: '{name}' is continuous, so say where to cut it, as in cuts = {{ {name} = [50, 70] }}"
+            else:
+                sizes.append(len(study.covariates[name].labels) or len(self.cuts[name]) + 1)
+        if (count := prod(sizes) if jointly else sum(sizes)) > MAX_SUBGROUPS:
+            yield f"{key}: these make {count} groups, and the limit is {MAX_SUBGROUPS}"
