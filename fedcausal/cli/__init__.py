@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from fedcausal.cli import run
 from protocol.errors import FedcausalError
 
 app = typer.Typer(
@@ -13,6 +14,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(run.demo)
+app.command()(run.run)
 
 
 def _print_version(wanted: bool) -> None:

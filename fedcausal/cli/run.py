@@ -1,0 +1,129 @@
+"""`fedcausal run` and `fedcausal demo`: a whole federation, simulated on this machine."""
+
+import shlex
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from coordinator.results import Results
+
+    from coordinator.record import Progress
+    from fedcausal.inputs import Data, Document
+
+
+class Carrier(StrEnum):
+    memory = "memory"
+    grpc = "grpc"
+
+
+TransportFlag = Annotated[
+    Carrier, typer.Option(help="memory: all sites in this process. grpc: a process for each, with mutual TLS.")
+]
+OutFlag = Annotated[Path, typer.Option(metavar="DIR", help="Where results.json, estimates.csv and report.html go.")]
+QuietFlag = Annotated[bool, typer.Option("--quiet", "-q", help="Show only notices, failures and errors.")]
+
+
+def run(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")],
+    data: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE|FOLDER", help="One file with --site-column, or a folder with a file named after each site."
+        ),
+    ],
+    out: OutFlag,
+    site_column: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The column that holds each row's site.")
+    ] = None,
+    transport: TransportFlag = Carrier.memory,
+    policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A disclosure policy (TOML) to apply at every site.")
+    ] = None,
+    settings: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Reader settings (TOML): the data's own columns, codes, units and format."),
+    ] = None,
+    quiet: QuietFlag = False,
+) -> None:
+    """Run a study on data that you hold, as a simulated federation.
+
+    Each site sees only its own rows, and its replies pass the same release gate and masks as in a real federation.
+    Exit status: 0 done; 1 an analysis was refused or failed, with the others saved; 2 bad input.
+    """
+    results = _run_and_show(
+        study, data, out, quiet, site_column=site_column, policy=policy, settings=settings, transport=transport.value
+    )
+    raise typer.Exit(0 if results.ok else 1)
+
+
+def demo(
+    out: OutFlag = Path("fedcausal-demo"), transport: TransportFlag = Carrier.grpc, quiet: QuietFlag = False
+) -> None:
+    """Analyse a simulated trial in ten hospitals. No files are needed."""
+    from fedcausal import simulation
+    from fedcausal.inputs import writable_folder
+    from protocol.files import write_atomically
+
+    out = writable_folder(out)
+    trial = simulation.ten_centers()
+    if not quiet:
+        apart = ", each in its own process" if transport is Carrier.grpc else ""
+        typer.echo(f"Simulated data: 1,000 patients in ten hospitals{apart}.", err=True)
+    results = _run_and_show(trial.study, trial.data, out, quiet, transport=transport.value)
+
+    plan, sites = out / "simulated" / "study.toml", out / "simulated" / "sites"
+    files = {sites / f"{name}.csv": rows.to_csv(index=False, lineterminator="\n") for name, rows in trial.data.items()}
+    for path, text in {plan: simulation._TEN_CENTERS_PLAN, **files}.items():
+        # The user is invited to edit these, and a second demo must not undo that.
+        if not path.exists():
+            write_atomically(path, text)
+    if not quiet:
+        command = shlex.join(["fedcausal", "run", str(plan), "--data", str(sites), "--out", str(out / "rerun")])
+        typer.echo(f"\nThe plan and the simulated rows are saved too. Edit the plan, then:\n  {command}")
+    raise typer.Exit(0 if results.ok else 1)
+
+
+def _run_and_show(study: "Document", data: "Data", out: Path, quiet: bool, **options: Any) -> "Results":
+    from coordinator.terminal import show
+    from rich.console import Console
+    from rich.text import Text
+
+    from fedcausal.api import simulate
+    from fedcausal.inputs import writable_folder
+
+    folder = writable_folder(out)
+    aside = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    status = aside.status("Reading the data")
+    animated = aside.is_terminal and not quiet
+
+    def progress(step: "Progress") -> None:
+        line = _plain(f"Round {step.round}: {step.activity} ({step.sites} site{'s' if step.sites != 1 else ''})")
+        if animated:
+            status.update(Text(line))
+        elif not quiet:
+            aside.print(line)
+
+    if animated:
+        status.start()
+    try:
+        results = simulate(
+            study, data, notice=lambda text: aside.print(_plain(f"Notice: {text}")), progress=progress, **options
+        )
+        status.update("Writing the report")
+        results.save(folder)
+    finally:
+        status.stop()
+    if not quiet:
+        show(results, Console())
+        typer.echo(f"\nSaved in {folder}: report.html, estimates.csv, results.json")
+    elif not results.ok:
+        aside.print(f"An analysis was refused or failed. {folder / 'report.html'} says why.")
+    return results
+
+
+def _plain(text: str) -> str:
+    """Names come from plans and data files, and must not carry control sequences to the terminal."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)

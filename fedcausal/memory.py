@@ -1,0 +1,27 @@
+"""A simulated federation in one process: real sites, with their own identities, masks, gates and audit logs."""
+
+from collections.abc import Mapping
+
+from site_agent.site import Site
+
+from coordinator.transports.memory import MemoryTransport
+from estimators.cohort import Cohort
+from protocol.identity import Identity
+from protocol.plan import Study
+from site_agent.approval import approve
+from site_agent.audit import AuditLog
+from site_agent.policy import Policy
+
+
+def memory_sites(study: Study, cohorts: Mapping[str, Cohort], policy: Policy) -> dict[str, Site]:
+    """Every site of the plan, having approved it for its own cohort with throwaway keys."""
+    identities = {name: Identity.generate() for name in study.sites}
+    roster = {name: identity.public for name, identity in identities.items()}
+    return {
+        name: Site(approve(study, roster, cohorts[name]), cohorts[name], policy, identity, AuditLog(None, identity))
+        for name, identity in identities.items()
+    }
+
+
+def memory_federation(study: Study, cohorts: Mapping[str, Cohort], policy: Policy) -> MemoryTransport:
+    return MemoryTransport({name: site.handle for name, site in memory_sites(study, cohorts, policy).items()})

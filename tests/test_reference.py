@@ -1,0 +1,42 @@
+import copy
+import json
+
+import pytest
+
+import fedcausal
+from tests.reference_cases import mismatches, reference_case
+
+CASES = [
+    "earnings",
+    "registry_validation",
+    "six_sites",
+    "stroke_centers",
+    "stroke_sensitivity",
+    "stroke_three_arms",
+    "stroke_transport",
+    "survey_target",
+    "ten_centers",
+]
+# Its `selection` models are fitted on the results of other models.
+CHAINED = {"stroke_sensitivity"}
+
+
+@pytest.mark.parametrize(("name", "transport"), [*((name, "memory") for name in CASES), ("ten_centers", "grpc")])
+def test_federation_gives_the_pooled_answer_under_the_default_policy(name, transport, tmp_path):
+    case = reference_case(name)
+    results = fedcausal.run(case.study, case.data, site_column=case.site_column, transport=transport, out=tmp_path)
+    saved = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))
+    assert results.ok
+    assert mismatches(saved, case.expected) == []
+    assert name in CHAINED or saved["rounds"] <= 12
+
+
+def test_comparison_notices_a_wrong_a_missing_and_a_repeated_row():
+    expected = reference_case("ten_centers").expected
+    saved = copy.deepcopy(expected)
+    assert mismatches(saved, expected) == []
+    saved["estimates"][0]["se"] *= 1 + 1e-5
+    saved["estimates"][1]["estimate"] = float("nan")
+    saved["estimates"].pop()
+    saved["tests"].append(saved["tests"][0])
+    assert len(mismatches(saved, expected)) == 4
