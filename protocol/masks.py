@@ -1,0 +1,138 @@
+"""Sums over sites in which no site's own part can be read.
+
+Two neighbouring sites agree on a key (X25519) and expand it (HKDF, then AES in counter mode) into a mask as long as
+the vector. One adds the mask and the other subtracts it, so the masks cancel in the total over all contributors and in
+no smaller total. A mask depends on the request, the label and the contributors, so it never covers other content.
+"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF, HKDFExpand
+from numpy.typing import ArrayLike, NDArray
+
+from protocol import ring
+from protocol.errors import FederationError, Refused
+from protocol.identity import KEY_BYTES, Identity, framed, verify
+
+_KEY_PURPOSE = "mask key"
+_HASH = SHA256()
+# Every stream has a key of its own, so its counter can start at zero.
+_FROM_ZERO = modes.CTR(bytes(16))
+
+
+def share_bytes(count: int, words: int) -> int:
+    """The length of a share of `count` numbers. One more is a zero, by which `unmask` knows that masks cancelled."""
+    return (count + 1) * 8 * words
+
+
+@lru_cache(maxsize=256)
+def _circle(contributors: tuple[str, ...], plan_digest: bytes) -> tuple[tuple[str, ...], bytes]:
+    """The contributors in the order in which they stand, and its digest."""
+    if len(set(contributors)) < len(contributors):
+        raise Refused("bad_key", detail="a contributor is listed twice")
+    # By hash, not by name: hospitals of one owner have names that sort together.
+    order = tuple(sorted(contributors, key=lambda site: hashlib.sha256(framed(plan_digest, site)).digest()))
+    return order, hashlib.sha256(framed(*order)).digest()
+
+
+def neighbours(site: str, contributors: Sequence[str], plan_digest: bytes) -> list[str]:
+    """The sites with which `site` shares masks: all others up to nine sites, then about 2 log2(n) of them.
+
+    The sites stand in a circle, each joined to the nearest k on either side. This Harary graph stays connected when
+    any 2k - 1 sites are taken out, so that many may reveal their masks and the others' parts still show only in total.
+    """
+    order, _ = _circle(tuple(contributors), plan_digest)
+    if site not in order:
+        raise Refused("bad_key", detail="the site is not among the contributors")
+    size, place = len(order), order.index(site)
+    reach = max(4, (size - 1).bit_length())
+    return sorted({order[(place + step) % size] for step in range(-reach, reach + 1)} - {site})
+
+
+class Masker:
+    """One site's side of the masked sums of one approval."""
+
+    def __init__(
+        self, site: str, identity: Identity, secret: bytes, plan_digest: bytes, identities: Mapping[str, bytes]
+    ) -> None:
+        self._site = site
+        self._identity = identity
+        self._plan_digest = plan_digest
+        self._identities = dict(identities)
+        seed = HKDF(_HASH, KEY_BYTES, None, framed("fedcausal mask key 1", plan_digest, site)).derive(secret)
+        self._private = X25519PrivateKey.from_private_bytes(seed)
+        self._public = self._private.public_key().public_bytes_raw()
+        self._offered: dict[str, bytes] = {}
+        self._pair_keys: dict[str, bytes] = {}
+
+    @cached_property
+    def signed_key(self) -> bytes:
+        """This site's public mask key, then its identity's signature over the plan, the site's name and that key."""
+        return self._public + self._identity.sign(_KEY_PURPOSE, framed(self._plan_digest, self._site, self._public))
+
+    def learn(self, keys: Mapping[str, bytes]) -> None:
+        """Take note of other sites' signed keys. Each is verified when first used: of many sites, most never are."""
+        for site, key in keys.items():
+            if site in self._identities and self._offered.get(site) != key:
+                self._offered[site] = key
+                self._pair_keys.pop(site, None)
+
+    def mask(
+        self, values: ArrayLike, contributors: Sequence[str], request_digest: bytes, label: str, words: int
+    ) -> bytes:
+        """This site's share of the sum named `label`. A lone contributor's share is only encoded."""
+        peers = neighbours(self._site, contributors, self._plan_digest)
+        if not self._identities.keys() >= {*contributors} - {self._site}:
+            raise Refused("bad_key", detail="a contributor is not on the approved roster")
+        limbs = ring.encode(np.concatenate([np.asarray(values, dtype=np.float64), [0.0]]), words, len(contributors))
+        _, roster_digest = _circle(tuple(contributors), self._plan_digest)
+        context = framed("fedcausal mask 1", request_digest, label, roster_digest, repr(limbs.shape))
+        zeros = bytes(4 * limbs.size)
+        for peer in peers:
+            key = HKDFExpand(_HASH, KEY_BYTES, context).derive(self._pair_key(peer))
+            mask = ring.from_bytes(Cipher(algorithms.AES(key), _FROM_ZERO).encryptor().update(zeros), words)
+            if self._site < peer:
+                limbs += mask
+            else:
+                limbs -= mask
+        return ring.to_bytes(limbs)
+
+    def _pair_key(self, peer: str) -> bytes:
+        if peer not in self._pair_keys:
+            offered = self._offered.get(peer, b"")
+            public, signature = offered[:KEY_BYTES], offered[KEY_BYTES:]
+            if not verify(self._identities[peer], _KEY_PURPOSE, framed(self._plan_digest, peer, public), signature):
+                raise Refused("bad_key", detail=f"no mask key for this plan is signed by the approved site '{peer}'")
+            try:
+                agreed = self._private.exchange(X25519PublicKey.from_public_bytes(public))
+            except ValueError:
+                raise Refused("bad_key", detail=f"the mask key of site '{peer}' is not a usable key") from None
+            first, second = sorted([(self._site, self._public), (peer, public)])
+            context = framed("fedcausal pair key 1", self._plan_digest, *first, *second)
+            self._pair_keys[peer] = HKDF(_HASH, KEY_BYTES, None, context).derive(agreed)
+        return self._pair_keys[peer]
+
+
+def unmask(shares: Sequence[bytes], words: int) -> NDArray[np.float64]:
+    """The total of all contributors' values. Anything less than one share from each is an error, never a number."""
+    lengths = {len(share) for share in shares}
+    if len(lengths) != 1 or 0 in lengths or len(shares[0]) % (8 * words):
+        raise FederationError(
+            "The sites' shares of a masked sum are missing or differ in length. Check that all run the same version."
+        )
+    total = ring.from_bytes(shares[0], words).astype(np.int64)
+    for share in shares[1:]:
+        total += ring.from_bytes(share, words)
+    numbers = ring.decode(total)
+    if numbers[-1] != 0:
+        raise FederationError(
+            "The masks of a sum did not cancel: a site's share is missing, or a site approved the study anew while it "
+            "ran. Have every site approve it again, and start a new run."
+        )
+    return numbers[:-1]

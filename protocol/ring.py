@@ -1,0 +1,67 @@
+"""Fixed-point numbers in the ring of integers modulo 2^(64 words), half of the bits being fractional.
+
+A vector of n numbers is held as an int64 array of shape (2 words, n): 32-bit limbs, the least significant first. The
+spare bits let millions of vectors be added or subtracted before the carries are passed up, once, by `reduce`.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from protocol.errors import Refused
+
+Limbs = NDArray[np.int64]
+
+WIDTHS = (2, 4)
+_LIMB_BITS = 32
+_LIMB_MASK = 2**_LIMB_BITS - 1
+_PLACE_VALUES = {words: 2.0 ** (_LIMB_BITS * np.arange(2 * words + 1))[:, None] for words in WIDTHS}
+
+
+def _unit(words: int) -> float:
+    """The ring element that stands for 1."""
+    if words not in WIDTHS:
+        raise ValueError(f"a ring has 2 or 4 words, not {words}")
+    return 2.0 ** (_LIMB_BITS * words)
+
+
+def encode(values: ArrayLike, words: int, addends: int = 1) -> Limbs:
+    """The values rounded to the ring's step. They must be small enough that `addends` such vectors cannot wrap."""
+    unit = _unit(words)
+    numbers = np.asarray(values, dtype=np.float64)
+    if numbers.ndim != 1:
+        raise ValueError(f"only a vector can be encoded, not an array of shape {numbers.shape}")
+    # Written so that NaN fails it too. A quarter, not a half, leaves room for the rounding of this very bound.
+    if not (np.abs(numbers) < unit / (4 * addends)).all():
+        raise Refused("overflow", detail="a sum is not finite, or is too large for the masked ring")
+    # Scaling by a power of two, truncating and taking this difference are all exact in floating point.
+    above = np.trunc(np.rint(numbers * unit) / _PLACE_VALUES[words])
+    above[:-1] -= above[1:] * 2.0**_LIMB_BITS
+    return above[:-1].astype(np.int64)
+
+
+def reduce(limbs: Limbs) -> Limbs:
+    """Pass the carries up, in place, so that every limb lies in [0, 2^32). The last carry is dropped: the modulus."""
+    for place in range(1, len(limbs)):
+        limbs[place] += limbs[place - 1] >> _LIMB_BITS
+    limbs &= _LIMB_MASK
+    return limbs
+
+
+def decode(limbs: Limbs) -> NDArray[np.float64]:
+    """The numbers that the limbs stand for, the upper half of the ring being negative."""
+    words = len(limbs) // 2
+    unit = _unit(words)
+    reduced = reduce(limbs.copy())
+    sign = 1 - 2 * (reduced[-1] >> (_LIMB_BITS - 1))
+    # Going through the magnitude keeps the low bits of a small negative number.
+    magnitude = (reduce(reduced * sign) * _PLACE_VALUES[words][:-1]).sum(axis=0)
+    return sign * magnitude / unit
+
+
+def to_bytes(limbs: Limbs) -> bytes:
+    return reduce(limbs).astype("<u4").tobytes()
+
+
+def from_bytes(raw: bytes, words: int) -> NDArray[np.uint32]:
+    """A read-only view of the limbs, to add to or subtract from others. Uniform bytes are uniform ring elements."""
+    return np.frombuffer(raw, dtype="<u4").reshape(2 * words, -1)
