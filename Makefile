@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PROTOC_VENV ?= .venv/protoc
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint stubs
 
 demo: .venv/.product
 	$(BIN)/fedcausal demo
@@ -17,6 +18,15 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Stubs refuse a runtime older than their generator, so the generator is the oldest version supported.
+stubs: | $(PROTOC_VENV)/bin/python
+	$(PROTOC_VENV)/bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. protocol/*.proto
+	$(PROTOC_VENV)/bin/python -m grpc_tools.protoc -I. --grpc_python_out=. protocol/link.proto
+
+$(PROTOC_VENV)/bin/python:
+	$(PYTHON) -m venv $(PROTOC_VENV)
+	$@ -m pip install --quiet grpcio-tools==1.70.0
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
