@@ -133,6 +133,7 @@ class _Parser:
         return name
 
     def variable(self) -> _Factor:
+        start = self.next.position
         name = self.take("a covariate", "name", "quoted")
         if name == self.study.treatment.column:
             if not self.allow_treatment:
@@ -142,6 +143,9 @@ class _Parser:
             self.fail(f"the outcome '{name}' cannot be a term")
         if name not in self.study.covariates:
             known = [*self.study.covariates, *([self.study.treatment.column] if self.allow_treatment else [])]
+            for unquoted in known:
+                if unquoted.startswith(name) and self.text.startswith(unquoted, start):
+                    self.fail(f"write `{unquoted}` in backticks")
             self.fail(f"'{name[:40]}' is not a declared covariate. {near_miss(name, known)}")
         return _main_effect(self.study, name)
 

@@ -90,7 +90,8 @@ def test_a_spline_spans_scipys_natural_splines_and_knows_their_roughness(text):
     matrix = design.matrix(COHORT, scales)
     assert_same_span(matrix, reference)
 
-    bends = natural(np.linspace(knots[0], knots[-1], 20_001), 2) @ np.linalg.lstsq(reference, matrix)[0]
+    midpoints = knots[0] + (knots[-1] - knots[0]) * (np.arange(120_000) + 0.5) / 120_000
+    bends = natural(midpoints, 2) @ np.linalg.lstsq(reference, matrix)[0]
     penalty = bends.T @ bends
     np.testing.assert_allclose(penalty / penalty[2, 2], np.diag(design.roughness), rtol=1e-4, atol=1e-4)
 

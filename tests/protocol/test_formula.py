@@ -63,7 +63,7 @@ def test_terms_on_a_covariate_that_a_site_lacks_are_left_out():
         ("spline(age, df=99)", "from 2 to 20"),
         ("spline(age, knots=[3, 2, 1])", "increasing"),
         ("spline(age) + spline(age, df=3)", "two different splines"),
-        ("blood pressure", "Did you mean 'blood pressure'?"),
+        ("blood pressure", "write `blood pressure` in backticks"),
         ("", "missing at the end"),
         ("(age", "')' is missing"),
         ("abs(age)", "no function 'abs'"),
