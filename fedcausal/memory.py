@@ -8,7 +8,7 @@ from coordinator.transports.memory import MemoryTransport
 from estimators.cohort import Cohort
 from protocol.identity import Identity
 from protocol.plan import Study
-from site_agent.approval import approve
+from site_agent.approval import approve_in_simulation
 from site_agent.audit import AuditLog
 from site_agent.policy import Policy
 
@@ -17,10 +17,11 @@ def memory_sites(study: Study, cohorts: Mapping[str, Cohort], policy: Policy) ->
     """Every site of the plan, having approved it for its own cohort with throwaway keys."""
     identities = {name: Identity.generate() for name in study.sites}
     roster = {name: identity.public for name, identity in identities.items()}
-    return {
-        name: Site(approve(study, roster, cohorts[name]), cohorts[name], policy, identity, AuditLog(None, identity))
-        for name, identity in identities.items()
-    }
+    sites = {}
+    for name, identity in identities.items():
+        approval = approve_in_simulation(study, roster, cohorts[name])
+        sites[name] = Site(approval, cohorts[name], policy, identity, AuditLog(None, identity))
+    return sites
 
 
 def memory_federation(study: Study, cohorts: Mapping[str, Cohort], policy: Policy) -> MemoryTransport:

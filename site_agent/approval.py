@@ -32,3 +32,13 @@ def cohort_digest(cohort: Cohort) -> bytes:
 
 def approve(study: Study, identities: Mapping[str, bytes], cohort: Cohort) -> Approval:
     return Approval(study, dict(identities), cohort_digest(cohort), secrets.token_bytes(32))
+
+
+def approve_in_simulation(study: Study, identities: Mapping[str, bytes], cohort: Cohort) -> Approval:
+    """An approval whose secret follows from the plan's seed and the rows, so that simulated resampling repeats.
+
+    Never for a real site: whoever guessed its rows could confirm the guess.
+    """
+    digest = cohort_digest(cohort)
+    secret = hashlib.sha256(f"simulated site,{study.seed},{cohort.site},".encode() + digest).digest()
+    return Approval(study, dict(identities), digest, secret)

@@ -3,9 +3,13 @@
 import sys
 
 import typer
+import typer.core
 
 from fedcausal.cli import run
 from protocol.errors import FedcausalError
+
+# Where rich is installed, typer 0.20 escapes plain help for it too, and prints "\[required]".
+typer.core.HAS_RICH = False
 
 app = typer.Typer(
     help="Causal inference across hospitals that may not share patient rows.",
