@@ -6,8 +6,10 @@ from pydantic import BeforeValidator, Field
 
 from protocol.errors import near_miss
 from protocol.options.center import CenterOptions
+from protocol.options.meta import MetaOptions
+from protocol.options.standardize import StandardizeOptions
 
-_Kinds = CenterOptions
+_Kinds = CenterOptions | StandardizeOptions | MetaOptions
 
 KINDS = [get_args(kind.model_fields["kind"].annotation)[0] for kind in get_args(_Kinds) or (_Kinds,)]
 

@@ -1,0 +1,117 @@
+"""Options of `kind = "meta"`."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal, Self
+
+from pydantic import Field, model_validator
+
+from protocol.errors import near_miss
+from protocol.options.base import Estimator, Options, repeat_faults
+from protocol.options.center import CenterOptions
+from protocol.options.standardize import StandardizeOptions
+from protocol.section import Section
+from protocol.variables import Spelling
+
+if TYPE_CHECKING:
+    from protocol.plan import Study
+
+Measure = Literal["difference", "ratio", "odds_ratio"]
+_MEASURES: dict[str, tuple[Measure, ...]] = {
+    "continuous": ("difference",),
+    "count": ("difference", "ratio"),
+    "binary": ("difference", "ratio", "odds_ratio"),
+}
+
+
+class PublishedEffect(Section):
+    """An effect from a paper, against the plan's first arm."""
+
+    name: str = Field(min_length=1, description="How the study is shown.")
+    measure: Measure = Field("difference", description="What `estimate` is.")
+    arm: Spelling | None = Field(None, description="The arm compared with the first. Needed with over two arms.")
+    estimate: float = Field(description="The effect. A ratio is given as it is, not as its logarithm.")
+    se: float = Field(gt=1e-100, lt=1e100, description="Its standard error, on the log scale for a ratio.")
+    features: dict[str, float | str] = Field({}, description="Facts about the study, for meta-regression.")
+
+    @model_validator(mode="after")
+    def _ratio_is_positive(self) -> Self:
+        if self.measure != "difference" and self.estimate <= 0:
+            raise ValueError("a ratio is positive: give the ratio itself, and the standard error of its logarithm")
+        return self
+
+
+class MetaOptions(Options):
+    """Classical meta-analysis of the site effects of another analysis."""
+
+    kind: Literal["meta"]
+    of: str = Field(description="The name of a center or standardize analysis.")
+    method: Literal["crude", "adjusted", "balancing", "borrowed", "transported"] | None = Field(
+        None, description="Which estimates to pool. Default: adjusted if there are any, else crude or balancing."
+    )
+    estimator: Estimator | None = Field(None, description="Which adjusted estimates. Default: dr, else the first.")
+    models: tuple[Literal["reml", "pm", "dl", "equal"], ...] = Field(
+        ("reml",), min_length=1, description="REML, Paule-Mandel, DerSimonian-Laird or equal effects."
+    )
+    knapp_hartung: bool = Field(False, description="Use Knapp-Hartung intervals and tests.")
+    measures: tuple[Measure, ...] = Field((), description="What to pool. Default: all that the outcome has.")
+    moderators: tuple[str, ...] = Field((), description="Site features for a meta-regression.")
+    published: tuple[PublishedEffect, ...] = Field((), description="Effects from papers, pooled with the sites.")
+
+    def pooled_measures(self, study: "Study") -> tuple[Measure, ...]:
+        return self.measures or _MEASURES[study.outcome.type]
+
+    def pooled_method(self, study: "Study") -> tuple[str, str | None]:
+        """The method and estimator of the estimates that are pooled."""
+        source = study.analyses[self.of]
+        if not isinstance(source, CenterOptions):
+            return self.method or "balancing", None
+        method = self.method or ("adjusted" if "adjusted" in source.methods else "crude")
+        usual = "dr" if "dr" in source.estimators else source.estimators[0]
+        return method, (self.estimator or usual) if method == "adjusted" else None
+
+    def faults(self, study: "Study") -> Iterator[str]:
+        yield from repeat_faults(models=self.models, measures=self.measures, moderators=self.moderators)
+        for measure in self.measures:
+            if measure not in _MEASURES[study.outcome.type]:
+                yield f"measures: a {study.outcome.type} outcome has no {measure}"
+        yield from self._published_faults(study)
+        source = study.analyses.get(self.of)
+        if not isinstance(source, CenterOptions | StandardizeOptions):
+            known = [name for name, other in study.analyses.items() if other.kind in ("center", "standardize")]
+            yield f"of: no center or standardize analysis is named '{self.of}'. {near_miss(self.of, known)}"
+            return
+        method, estimator = self.pooled_method(study)
+        offered = source.methods if isinstance(source, CenterOptions) else ("balancing", "crude")
+        if method in ("borrowed", "transported"):
+            yield (
+                f"method: {method} estimates use the same patients for every site, so they are strongly correlated "
+                "and cannot be pooled as independent. Pool adjusted or crude"
+            )
+        elif method not in offered:
+            yield f"'{self.of}' gives no {method} estimates to pool; only crude, adjusted and balancing ones can be"
+        elif self.estimator and (estimator is None or estimator not in source.estimators):
+            yield f"estimator: '{self.of}' gives no {method} estimates by {self.estimator}"
+        if isinstance(source, StandardizeOptions) and not source.outcomes:
+            yield f"of: '{self.of}' has outcomes = false, so it gives no effects to pool"
+        roles = ("trial", "observational") if isinstance(source, CenterOptions) else ("trial",)
+        facts = {site: study.sites[site].features for site in study.sites_in_role(*roles)}
+        facts |= {effect.name: effect.features for effect in self.published}
+        for moderator in self.moderators:
+            known = list(dict.fromkeys(key for features in facts.values() for key in features))
+            if moderator not in known:
+                yield f"moderators: no site has the feature '{moderator}'. {near_miss(moderator, known)}"
+            elif without := [name for name, features in facts.items() if moderator not in features]:
+                yield f"moderators: the feature '{moderator}' is not given for {', '.join(without)}"
+            elif len({isinstance(features[moderator], str) for features in facts.values()}) > 1:
+                yield f"moderators: the feature '{moderator}' is a number for some sites and text for others"
+
+    def _published_faults(self, study: "Study") -> Iterator[str]:
+        arms = study.arms[1:]
+        yield from repeat_faults(published=[(one.name, one.measure, one.arm or arms[0]) for one in self.published])
+        for effect in self.published:
+            if effect.name in study.sites or effect.name in study.populations:
+                yield f"published: '{effect.name}' is the name of a site or population"
+            if effect.measure not in self.pooled_measures(study):
+                yield f"published: '{effect.name}' gives a {effect.measure}, which is not among the measures pooled"
+            if effect.arm not in arms and (effect.arm is not None or len(arms) > 1):
+                yield f"published: say which arm '{effect.name}' compares with the first: one of {', '.join(arms)}"
