@@ -7,9 +7,11 @@ from pydantic import BeforeValidator, Field
 from protocol.errors import near_miss
 from protocol.options.center import CenterOptions
 from protocol.options.meta import MetaOptions
+from protocol.options.sensitivity import SensitivityOptions
 from protocol.options.standardize import StandardizeOptions
+from protocol.options.transport import TransportOptions
 
-_Kinds = CenterOptions | StandardizeOptions | MetaOptions
+_Kinds = CenterOptions | TransportOptions | SensitivityOptions | StandardizeOptions | MetaOptions
 
 KINDS = [get_args(kind.model_fields["kind"].annotation)[0] for kind in get_args(_Kinds) or (_Kinds,)]
 

@@ -1,0 +1,40 @@
+"""Averaging the correlated estimates that several groups of trials give of one mean."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from estimators.cohort import Array
+from estimators.findings import Estimands, Label
+
+# Below this eigenvalue of their correlation, the groups' estimates are too alike to tell optimal weights.
+_SINGULAR = 1e-8
+
+
+def combination_weights(rule: str, sizes: Sequence[float], covariance: Array) -> Array | None:
+    """Weights that sum to 1: ∝ n (`size`), 1/σ² (`inverse_variance`) or Σ⁻¹1 (`optimal`).
+
+    None where the covariance cannot give them: a variance is zero, or for `optimal` the matrix is singular.
+    """
+    if len(sizes) == 1 or rule == "size":
+        return np.array(sizes) / sum(sizes)
+    variances = np.diag(covariance)
+    if not (np.isfinite(covariance).all() and variances.min() > 1e-14 * abs(variances.max())):
+        return None
+    weights = 1 / variances
+    if rule == "optimal":
+        se = np.sqrt(variances)
+        correlation = covariance / np.outer(se, se)
+        if np.linalg.eigvalsh(correlation)[0] < _SINGULAR:
+            return None
+        weights = np.linalg.solve(correlation, 1 / se) / se
+    return weights / weights.sum()
+
+
+def mix(means: Estimands, recipes: Mapping[Label, Mapping[Label, float]]) -> Estimands:
+    """New means, each a weighted sum of the given ones with its weights held fixed."""
+    place = {label: position for position, label in enumerate(means.labels)}
+    matrix = np.zeros((len(recipes), len(means.labels)))
+    for row, recipe in zip(matrix, recipes.values(), strict=True):
+        row[[place[label] for label in recipe]] = list(recipe.values())
+    return Estimands(tuple(recipes), matrix @ means.values, matrix @ means.covariance @ matrix.T)
