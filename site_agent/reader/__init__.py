@@ -1,0 +1,11 @@
+"""The one place where a site's rows are read: the clean file's result, or a message that names the cause.
+
+`sources` opens any format as a `Table` of raw cells. `numbers` and `levels` decode one column against the plan, and
+`cohorts` keeps each site's complete rows, a chunk at a time.
+"""
+
+from site_agent.reader.cohorts import read_cohort, split_cohorts
+from site_agent.reader.folder import folder_cohorts
+from site_agent.reader.settings import ReaderSettings, read_settings
+
+__all__ = ["ReaderSettings", "folder_cohorts", "read_cohort", "read_settings", "split_cohorts"]

@@ -1,0 +1,90 @@
+"""Raw cells, as every format hands them over, and how their spellings are compared and quoted."""
+
+import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from estimators.cohort import Array
+from protocol.variables import spelling_key
+
+# An Arrow array, or a list where one column mixes types, as a spreadsheet's may.
+Cells: TypeAlias = "pa.Array | list[Any]"
+
+# What programs write for a missing value, and nobody names a level.
+MISSING_MARKS = frozenset({"", ".", "nan", "<na>", "#n/a", "#null!", "\\n"})
+# Missing among numbers, but among words they may be a level that the plan forgot. "None" can also mean zero.
+MISSING_WORDS = frozenset({"na", "n/a", "null"})
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+
+
+def visible(text: str) -> str:
+    """Text without padding or the zero-width characters that pasting leaves behind."""
+    return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).strip()
+
+
+@lru_cache(maxsize=4096)
+def _text_key(text: str) -> str:
+    return spelling_key(visible(text))
+
+
+def key_of(value: Any) -> str:
+    """What all spellings of a header, level or site share. Empty for an empty cell."""
+    if value is None or value != value:
+        return ""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return _text_key(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+
+
+def quoted(value: Any) -> str:
+    """A cell for a message: short, and with no control character that a terminal would obey."""
+    text = "" if value is None else str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def from_values(values: Sequence[Any]) -> Cells:
+    """Python values as cells. Arrow is not left to infer a type, for it would turn numbers beside dates into dates."""
+    types = set(map(type, values)) - {type(None)}
+    try:
+        if types <= {str}:
+            return pa.array(values, pa.string())
+        if types <= {int, float}:
+            return pa.array(values, pa.float64())
+    except (pa.ArrowException, OverflowError, UnicodeError):
+        pass  # integers too long for a float stay exact in the list
+    return list(values)
+
+
+def is_text(cells: Cells) -> bool:
+    return not isinstance(cells, list) and cells.type in (pa.string(), pa.large_string())
+
+
+def distinct(cells: Cells) -> tuple[list[Any], Array]:
+    """The different values, and each cell's position among them. Decoding then costs one step a value, not a row."""
+    if isinstance(cells, list):
+        seen: dict[tuple[type, str], int] = {}
+        positions = np.array([seen.setdefault((type(cell), str(cell)), len(seen)) for cell in cells], dtype=np.intp)
+        return [cells[row] for row in np.unique(positions, return_index=True)[1]], positions
+    if not pa.types.is_dictionary(cells.type):
+        try:
+            cells = cells.dictionary_encode()
+        except pa.ArrowNotImplementedError:
+            return distinct(cells.to_pylist())
+    values, indices = cells.dictionary.to_pylist(), cells.indices
+    if indices.null_count:
+        indices = indices.cast(pa.int32()).fill_null(len(values))
+        values.append(None)
+    return values, indices.to_numpy()
+
+
+def take(cells: Cells, rows: Array) -> Cells:
+    return [cells[row] for row in rows] if isinstance(cells, list) else cells.take(rows)
+
+
+def cell_at(cells: Cells, row: int) -> Any:
+    return cells[row] if isinstance(cells, list) else cells[int(row)].as_py()

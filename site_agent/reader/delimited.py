@@ -1,0 +1,211 @@
+"""CSV, TSV and their kin.
+
+The file is read in blocks of whole lines. Arrow splits a block in which every line is one full row. Any other block
+goes through the `csv` module, which is slower but can tell an empty row from a ragged one and knows its line.
+"""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from protocol.errors import DataError
+from site_agent.reader import limits
+from site_agent.reader.problems import Problems
+from site_agent.reader.settings import ReaderSettings
+from site_agent.reader.table import Chunk, Table, find_header, named_columns
+from site_agent.reader.text import open_text
+
+BLOCK_CHARACTERS = 4_000_000
+_DELIMITERS = ",;\t|"
+
+
+def _is_empty(row: Sequence[str]) -> bool:
+    # DOS programs end a file with Ctrl-Z.
+    return not "".join(row).strip().strip("\x1a")
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def _regularity(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
+    """How many rows share the commonest width above one, and that width."""
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    return max(((count, width) for width, count in widths.items()), default=(0, 0))
+
+
+class DelimitedTable(Table):
+    unit = "line"
+
+    def __init__(self, path: Path, settings: ReaderSettings, wanted: Collection[str]) -> None:
+        self._path, self._encoding, self.origin = path, settings.encoding, str(path)
+        self.guessed_encoding = settings.encoding is None
+        csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_CHARACTERS))
+        top = self._top_lines((settings.header_row or 0) + limits.MAX_HEADER_ROW)
+        first = (settings.header_row or 1) - 1
+        if first >= len(top):
+            raise DataError(f"{path} has {len(top)} lines, but the settings give header_row = {settings.header_row}.")
+
+        candidates = {mark: [_split(line, mark) for line in top[first:]] for mark in settings.delimiter or _DELIMITERS}
+        self._delimiter = max(
+            candidates,
+            key=lambda mark: (
+                max(named_columns(row, wanted) for row in candidates[mark]),
+                _regularity(candidates[mark]),
+            ),
+        )
+        self.suggests_decimal_comma = self._delimiter == ";"
+        if settings.header_row is None:
+            first = find_header(candidates[self._delimiter], wanted)
+            # A name that wraps inside its quotes may have begun on the line above.
+            while first and top[first].count('"') % 2 and "".join(top[:first]).count('"') % 2:
+                first -= 1
+
+        reader = csv.reader(top[first:], delimiter=self._delimiter, skipinitialspace=True)
+        try:
+            self.header = next(reader)
+            self._header_end = first + reader.line_num
+            self._width = self._row_width(next((row for row in reader if not _is_empty(row)), self.header))
+        except csv.Error:
+            raise DataError(f"{path} has a quote near line {first + 1} that is never closed.") from None
+
+    def _top_lines(self, count: int) -> list[str]:
+        top, characters = [], 0
+        with open_text(self._path, self._encoding) as file:
+            for line in islice(self._lines(file), count):
+                top.append(line)
+                limits.check_limit(
+                    self.origin, max(map(line.count, _DELIMITERS)), 20 * limits.MAX_COLUMNS, "cells a line"
+                )
+                characters += len(line)
+                if characters > limits.MAX_LINE_CHARACTERS:
+                    break
+        if any("\0" in line for line in top[:5]):
+            raise DataError(
+                f"{self.origin} is not a table in a known format. Export it as CSV, xlsx, Parquet, SAS, Stata or "
+                "SPSS. Only CSV and TSV may be compressed."
+            )
+        if _is_empty(top):
+            raise DataError(f"{self.origin} is empty. Export it again, with a header and one row per patient.")
+        return top
+
+    def _row_width(self, first_row: Sequence[str]) -> int:
+        """The cells in every row. A closing delimiter may be on the header alone, or on all the rows alone.
+
+        On just some rows it is not forgiven, since a stray delimiter before an empty last cell looks the same.
+        """
+        shorter = min(len(first_row), len(self.header))
+        if _is_empty([*first_row[shorter:], *self.header[shorter:]]):
+            return len(first_row)
+        return len(self.header)
+
+    def _lines(self, file: TextIO) -> Iterator[str]:
+        while line := file.readline(limits.MAX_LINE_CHARACTERS + 1):
+            limits.check_limit(self.origin, len(line), limits.MAX_LINE_CHARACTERS, "characters a line")
+            yield line
+
+    def chunks(self, positions: Sequence[int], problems: Problems) -> Iterator[Chunk]:
+        with open_text(self._path, self._encoding) as file:
+            lines = self._lines(file)
+            done, characters = len(list(islice(lines, self._header_end))), 0
+            while block := file.read(BLOCK_CHARACTERS):
+                block += next(lines, "")
+                block += "" if block.endswith("\n") else "\n"
+                count = block.count("\n")
+                characters += len(block)
+                limits.check_limit(self.origin, characters, limits.MAX_TEXT_BYTES, "bytes")
+                limits.check_limit(self.origin, done + count - self._header_end, limits.MAX_ROWS, "rows")
+                if block.isspace():
+                    done += count
+                elif columns := self._split_regular(block, count, positions):
+                    yield Chunk(columns, np.arange(done + 1, done + 1 + count))
+                    done += count
+                else:
+                    chunk, done = self._split_carefully(block, lines, done, positions, problems)
+                    yield chunk
+
+    def _split_regular(self, block: str, count: int, positions: Sequence[int]) -> list[pa.Array] | None:
+        """The columns, or None unless each of the `count` lines is a full row that Arrow and `csv` split alike."""
+        if not self._delimiter.isascii() or self._delimiter == " " or not positions:
+            return None
+        if '"' in block and (block.count('"') % 2 or ' "' in block):
+            return None
+        data, names = block.encode(), [str(at) for at in range(self._width)]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+                pyarrow.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(
+                    include_columns=[names[at] for at in positions],
+                    column_types={names[at]: pa.string() for at in positions},
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if table.num_rows != count:
+            return None
+        columns = [column.combine_chunks() for column in table.columns]
+        blank = np.ones(count, dtype=bool)
+        for column in columns:
+            blank &= pc.binary_length(pc.utf8_trim_whitespace(column)).to_numpy() == 0
+            if not blank.any():
+                return columns
+        return None
+
+    def _split_carefully(
+        self, block: str, later: Iterator[str], done: int, positions: Sequence[int], problems: Problems
+    ) -> tuple[Chunk, int]:
+        """The block's rows, the last of which may run on into `later` lines, and the number of the last line read."""
+        record: list[str] = []
+
+        def remembered() -> Iterator[str]:
+            # The closing empty line is swallowed by a quote that is still open, which gives it away.
+            for line in chain(io.StringIO(block), later, ["\n"]):
+                record.append(line)
+                yield line
+
+        reader = csv.reader(remembered(), delimiter=self._delimiter, skipinitialspace=True)
+        columns: list[list[str]] = [[] for _ in positions]
+        numbers, count = [], block.count("\n")
+        while reader.line_num < count:
+            number = done + reader.line_num + 1
+            record.clear()
+            try:
+                row = next(reader)
+            except csv.Error:
+                raise DataError(f"{self.origin} has a quote on line {number} that is never closed.") from None
+            if len(record) > 1 and self._swallows_rows(record):
+                fix = 'Close it, or write a quote inside a cell as "".'
+                problems.add_row("a stray quote joins several lines into one row", fix, f"{len(record)} lines", number)
+            elif _is_empty(row):
+                continue
+            elif len(row) != self._width:
+                fix = f"Quote cells that contain {self._delimiter!r}, fill short rows, and delete notes and totals."
+                what = f"ragged rows, where {self._width} cells are expected"
+                problems.add_row(what, fix, f"{len(row)} cell{'s' * (len(row) != 1)}", number)
+            else:
+                numbers.append(number)
+                for column, at in zip(columns, positions, strict=True):
+                    column.append(row[at])
+        chunk = Chunk([pa.array(column, pa.string()) for column in columns], np.array(numbers, dtype=np.intp))
+        return chunk, done + reader.line_num
+
+    def _swallows_rows(self, record: Sequence[str]) -> bool:
+        """Whether a row of several lines comes from a stray quote, not from a note with line breaks in it."""
+        mark = re.escape(self._delimiter)
+        cell = rf'(?: *+"(?:[^"]|"")*+" *| *+[^"\n{mark}][^\n{mark}]*+| *)'
+        if not re.fullmatch(rf"(?:{cell}{mark})*+{cell}\n?", "".join(record)):
+            return True
+        return self._width > 2 and all(line.count(self._delimiter) == self._width - 1 for line in record)

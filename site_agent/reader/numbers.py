@@ -1,0 +1,135 @@
+"""Decoding a column of numbers."""
+
+import math
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from estimators.cohort import Array
+from site_agent.reader.cells import MISSING_MARKS, MISSING_WORDS, Cells, distinct, is_text, key_of, visible
+from site_agent.reader.notation import Notation
+from site_agent.reader.problems import Fault
+from site_agent.reader.settings import ColumnSettings
+
+# SAS and Stata write their special missing values as .a to .z.
+_MISSING = MISSING_MARKS | MISSING_WORDS | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"}
+_COMMON_MISSING = ("", "NA", ".", "NULL", "N/A")
+
+
+def _as_number(code: str) -> float:
+    try:
+        return float(code)
+    except ValueError:
+        return math.nan
+
+
+class NumberDecoder:
+    """Gives float64 in the plan's unit, with NaN for a missing or faulty cell."""
+
+    gap = np.float64("nan")
+
+    def __init__(
+        self,
+        missing: Sequence[str],
+        own: ColumnSettings,
+        notation: Notation,
+        labels: Mapping[str, str],
+        bounds: tuple[float, float] | None = None,
+        count: bool = False,
+    ) -> None:
+        self._own, self._notation, self._bounds, self._count = own, notation, bounds, count
+        self._missing = {key_of(code) for code in missing}
+        self._missing |= {code for code, label in labels.items() if key_of(label) in self._missing}
+        self._missing_numbers = [number for code in self._missing if not math.isnan(number := _as_number(code))]
+        self._labels = {} if own.match == "codes" else labels
+
+    def decode(self, cells: Cells, rows: Array) -> tuple[Array, list[Fault]]:
+        faults: list[Fault] = []
+        numbers = self._parse(cells, rows, faults)
+        # A code such as 99.9 is not the same number in single precision, so compare before widening.
+        precision = numbers.dtype if numbers.dtype.kind == "f" else np.dtype(float)
+        if self._missing_numbers:
+            numbers = np.where(np.isin(numbers, np.array(self._missing_numbers, precision)), np.nan, numbers)
+        numbers = numbers.astype(float, copy=False)
+        if self._labels:
+            self._check_labels(numbers, faults)
+        converted = (self._own.scale, self._own.offset) != (1, 0)
+        if converted:
+            with np.errstate(over="ignore"):
+                numbers = numbers * self._own.scale + self._own.offset
+
+        infinite = np.isinf(numbers)
+        if infinite.any():
+            faults.append(Fault(infinite, "infinite", "Correct the value, or empty the cell."))
+            numbers = np.where(infinite, np.nan, numbers)
+        if self._bounds:
+            lowest, highest = self._bounds
+            # A value on the bound must survive the rounding of a change of unit or of single precision.
+            slack = 4 * float(np.finfo(precision).eps) if converted or precision.itemsize < 8 else 0
+            outside = (numbers < lowest - slack * abs(lowest)) | (numbers > highest + slack * abs(highest))
+            what = f"outside the plan's range of {lowest:g} to {highest:g}" + " once converted" * converted
+            fix = "Correct the value, list it under `missing` if it is a code, or set `scale` if the unit differs."
+            faults.append(Fault(outside, what, fix))
+        if self._count:
+            fix = "Correct the value, or list it under `missing` if it is a code."
+            faults.append(Fault((numbers < 0) | (numbers > np.floor(numbers)), "not a count (0, 1, 2, ...)", fix))
+        return numbers, faults
+
+    def _parse(self, cells: Cells, rows: Array, faults: list[Fault]) -> Array:
+        if not isinstance(cells, list):
+            if pa.types.is_dictionary(cells.type):
+                cells = cells.dictionary_decode()
+            if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
+                return cells.to_numpy(zero_copy_only=False)
+            if is_text(cells) and (numbers := self._parse_plain(cells, rows)) is not None:
+                return numbers
+        values, positions = distinct(cells)
+        first_rows = np.zeros(len(values), dtype=np.intp)
+        first_rows[positions[::-1]] = rows[::-1]
+        parsed = [self._parse_one(value, row) for value, row in zip(values, first_rows.tolist(), strict=True)]
+        # TRUE is 1 in an indicator, but among ages it is a slip.
+        indicator = all(number is None or number in (0, 1) or number != number for number in parsed)
+        parsed = [None if isinstance(number, bool) and not indicator else number for number in parsed]
+        fix = (
+            "Write a plain number, with no date, unit or sign such as '<', or list the text under `missing`."
+            if self._notation.decimal is None
+            else f'Write a plain number with decimal = "{self._notation.decimal}", or list the text under `missing`.'
+        )
+        faults.append(Fault(np.array([number is None for number in parsed], bool)[positions], "not a number", fix))
+        return np.array(parsed, dtype=float)[positions]
+
+    def _parse_plain(self, cells: pa.Array, rows: Array) -> Array | None:
+        """All at once, where every cell is missing or a number without thousands separators."""
+        cells = pc.ascii_trim_whitespace(cells)
+        missing = pa.array([*_COMMON_MISSING, *self._missing], cells.type)
+        gaps = pc.is_in(cells, missing)
+        if gaps.true_count:
+            cells = pc.if_else(gaps, None, cells)
+        return self._notation.parse_all(cells, rows)
+
+    def _parse_one(self, value: Any, row: int) -> float | None:
+        """NaN for a missing value, and None for something that is not a number."""
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        if isinstance(value, Real | Decimal):
+            return _as_number(str(value)) if isinstance(value, int) else float(value)
+        key = key_of(value)
+        if key in _MISSING or key in self._missing:
+            return math.nan
+        if not isinstance(value, str):
+            return None
+        text = visible(value).lower()
+        return text == "true" if text in ("true", "false") else self._notation.parse(text, row)
+
+    def _check_labels(self, numbers: Array, faults: list[Fault]) -> None:
+        """A few labelled values among plain ones, such as 999 for 'Refused', are codes rather than measurements."""
+        labelled = np.isin(numbers, [_as_number(code) for code, text in self._labels.items() if key_of(text) != code])
+        if labelled.any() and (~labelled & ~np.isnan(numbers)).any():
+            label = self._labels.get(key_of(float(numbers[labelled][0])))
+            fix = 'List it under `missing`, or set match = "codes" for this column if it is a real measurement.'
+            faults.append(Fault(labelled, f"a labelled code ({label!r}) among plain numbers", fix))

@@ -1,0 +1,78 @@
+"""Whose rows they are: which site each belongs to, and that no patient comes twice."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from estimators.cohort import Array
+from site_agent.reader.cells import Cells, distinct, key_of, quoted, visible
+from site_agent.reader.levels import MISSING, LevelDecoder
+from site_agent.reader.problems import MAX_EXAMPLES, Problems
+
+
+class SiteSorter:
+    """Reads the site column, and counts the rows that belong to no listed site."""
+
+    def __init__(self, sites: Sequence[str], labels: Mapping[str, str]) -> None:
+        meanings = {"": MISSING} | {key_of(site): position for position, site in enumerate(sites)}
+        self._decoder = LevelDecoder(meanings, labels, None, False)
+        self.unlisted: Counter[str] = Counter()
+
+    def sort(self, cells: Cells) -> Array:
+        """Each row's position among the sites; negative if it has none."""
+        values, positions = distinct(cells)
+        meanings = np.array([self._decoder.meaning(value) for value in values], dtype=np.int16)
+        if meanings.min() < 0:
+            counts = np.bincount(positions, minlength=len(values))
+            for at in np.flatnonzero((meanings < 0) & (counts > 0)):
+                value = values[at]
+                self.unlisted[visible(value) if isinstance(value, str) else key_of(value)] += int(counts[at])
+        return meanings.take(positions)
+
+    def unlisted_names(self) -> str:
+        names = [quoted(name) for name, _ in self.unlisted.most_common() if name]
+        return ", ".join(names[:MAX_EXAMPLES]) + f" and {len(names) - MAX_EXAMPLES:,} more" * (
+            len(names) > MAX_EXAMPLES
+        )
+
+    def notices(self, column: str) -> list[str]:
+        notices, blank = [], self.unlisted[""]
+        if rows := self.unlisted.total() - blank:
+            notices.append(f"Left out {_rows(rows)} of sites that the plan does not list: {self.unlisted_names()}.")
+        if blank:
+            notices.append(f"Left out {_rows(blank)} with nothing in column {quoted(column)}.")
+        return notices
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"
+
+
+class PatientIds:
+    """Finds ids that repeat within a site. Two sites may well use the same numbers."""
+
+    def __init__(self) -> None:
+        self._keys: list[Array] = []
+        self._rows: list[Array] = []
+
+    def add(self, ids: Array, sites: Array | None, rows: Array) -> None:
+        keys = ids if sites is None else sites.astype(np.int64) << 32 | ids
+        self._keys.append(keys[ids >= 0].astype(np.int64))
+        self._rows.append(rows[ids >= 0])
+
+    def report(self, column: str, names: Sequence[str], unit: str, problems: Problems) -> None:
+        if not self._keys:
+            return
+        keys, rows = np.concatenate(self._keys), np.concatenate(self._rows)
+        _, firsts, positions = np.unique(keys, return_index=True, return_inverse=True)
+        repeats = np.flatnonzero(firsts[positions] != np.arange(len(keys)))
+        if len(repeats):
+            examples = ", ".join(
+                f"{quoted(names[keys[at] & 0xFFFFFFFF])} ({unit}s {rows[firsts[positions[at]]]} and {rows[at]})"
+                for at in repeats[:3]
+            )
+            problems.add(
+                f"column {quoted(column)}: a patient id is repeated in {_rows(len(repeats))}: {examples}. Export one "
+                "row per patient; a long export, such as REDCap's, has one for each event or repeated form."
+            )
