@@ -1,0 +1,134 @@
+"""The report's section for `kind = "center"`."""
+
+from collections import Counter
+
+from coordinator.figures.analysis import Analysis, Row, distinct, select
+from coordinator.figures.forests import forest
+from coordinator.figures.kinds import EVERY_CONTROL, diagnostic_panels
+from coordinator.figures.layout import Drawn, Layout, Panel
+from coordinator.figures.tables import estimates_table
+from coordinator.figures.wording import listing, p_value, plural, words
+
+# In order of preference for the opening sentence: `adjusted` is precise and assumes nothing about other sites.
+_METHODS = {
+    "adjusted": "adjusted for covariates within each site",
+    "crude": "from each site's unadjusted arm means",
+    "borrowed": "borrowing information from all sites",
+    "transported": "transported to each site from the other sites",
+}
+
+
+def _by_site(analysis: Analysis) -> list[Row]:
+    return analysis.rows(method=tuple(_METHODS))
+
+
+def _range_sentences(analysis: Analysis, rows: list[Row]) -> list[str]:
+    if len(rows) == 1:
+        return [f"At {rows[0]['population']}, {analysis.effect_sentence(rows[0])}."]
+    low, high = min(rows, key=lambda row: row["estimate"]), max(rows, key=lambda row: row["estimate"])
+    verdicts = Counter(map(analysis.verdict, rows))
+    certain = [f"{word} zero at {verdicts[sign]}" for sign, word in ((-1, "below"), (1, "above")) if verdicts[sign]]
+    return [
+        f"In each site's own patients, the {analysis.measure_name(low['measure'])} in {analysis.outcome} for "
+        f"{analysis.comparison(low)} runs from {analysis.effect(low)} at {_site(low)} "
+        f"to {analysis.effect(high)} at {_site(high)}.",
+        f"The interval lies wholly {listing(certain)} of the {len(rows)} sites."
+        if certain
+        else "Every site's interval includes no effect.",
+    ]
+
+
+def _site(row: Row) -> str:
+    name = str(row["population"])
+    return f"site {name}" if name.isdigit() else name
+
+
+def _answer(analysis: Analysis) -> list[str]:
+    method = next((name for name in _METHODS if analysis.rows(method=name)), None)
+    rows = analysis.rows(method=method, reference=analysis.study.arms[0])
+    sentences = []
+    for arm in distinct(rows, "arm"):
+        sentences += _range_sentences(analysis, select(rows, arm=arm))
+        for test in select(analysis.tests, test="homogeneity", method=method, arm=arm)[:1]:
+            differ = test["p"] < 1 - analysis.study.confidence
+            verdict = (
+                "differ by more than chance would explain" if differ else "differ no more than chance could explain"
+            )
+            sentences.append(f"The sites' effects {verdict} ({p_value(test['p'], prefix=True)}).")
+    return [*sentences, f"These estimates are {_METHODS[method]}."] if method else []
+
+
+def _methods(analysis: Analysis) -> str:
+    rows = _by_site(analysis)
+    ways = [_METHODS[name] for name in distinct(rows, "method")]
+    estimators = [words("estimator", name).lower() for name in distinct(rows, "estimator")]
+    text = f"Treatment effects in each site's own population were estimated {listing(ways)} [@robertson2021]"
+    text += f", with {listing(estimators)} estimators." if estimators else "."
+    if select(analysis.tests, test="homogeneity"):
+        sites = plural(len(distinct(rows, "population")), "site")
+        text += f" Equality of the effects at {sites} was assessed by a Wald test that uses their full covariance."
+    if select(analysis.tests, test="center_outcome"):
+        text += " Whether site predicts the outcome given the covariates was tested by comparing nested outcome models."
+    return text
+
+
+def _forest(view: Analysis) -> Drawn:
+    return forest(view, _by_site(view))
+
+
+def _estimators(view: Analysis) -> Drawn:
+    rows = _by_site(view)
+    method = next((name for name in _METHODS if len(distinct(select(rows, method=name), "estimator")) > 1), None)
+    return forest(view, select(rows, method=method), series="estimator", title=words("method", method))
+
+
+def _subgroups(view: Analysis) -> Drawn:
+    rows = _by_site(view)
+    method = next((name for name in _METHODS if distinct(select(rows, method=name), "subgroup")), None)
+    return forest(view, select(rows, method=method), series="subgroup", title=words("method", method))
+
+
+def _conventional(view: Analysis) -> Drawn:
+    return estimates_table(view, [row for row in view.estimates if row["method"] not in _METHODS], ["method"])
+
+
+def _panels(analysis: Analysis) -> list[Panel]:
+    shown = distinct(_by_site(analysis), "method")
+    legend = " ".join(f"{words('method', name)}: {_METHODS[name]}." for name in shown)
+    bands = " Thin lines hold for all sites at once." if distinct(analysis.estimates, "band_lower") else ""
+    return [
+        Panel(
+            "forest",
+            "The effect at each site",
+            _forest,
+            EVERY_CONTROL,
+            f"Marks are estimates and bars are {analysis.confidence} confidence intervals.{bands} {legend}",
+        ),
+        Panel(
+            "subgroups",
+            "Subgroups side by side",
+            _subgroups,
+            ("method", "estimator", "measure", "arm"),
+            "Each site's effect within subgroups of its own patients.",
+        ),
+        Panel(
+            "estimators",
+            "Estimators side by side",
+            _estimators,
+            ("method", "measure", "subgroup", "arm"),
+            "The estimators lean on different working models. Where they disagree, one of those models fits poorly.",
+            folded=True,
+        ),
+        Panel(
+            "conventional",
+            "Conventional pooled regressions",
+            _conventional,
+            ("arm",),
+            "The treatment coefficient of ordinary least squares on all sites, for comparison. "
+            "It is one number for everyone, and need not be the effect at any site.",
+        ),
+        *diagnostic_panels(analysis),
+    ]
+
+
+LAYOUT = Layout("The effect at each site", _answer, _methods, _panels, headline=_by_site)

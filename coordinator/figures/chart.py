@@ -1,0 +1,119 @@
+"""A Vega-Lite chart, and the look that all charts share.
+
+Names from a study appear only as data or as literal titles, never in a field name or an expression.
+"""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Spec = dict[str, Any]
+
+# Okabe and Ito's palette, without its yellow. Shape or dash repeats the colour, for print in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#222222", "#888888")
+SHAPES = ("circle", "square", "triangle-up", "diamond", "triangle-down", "cross", "triangle-right")
+DASHES = ([1, 0], [7, 3], [2, 2], [9, 3, 2, 3], [4, 4])
+INK, MUTED, RULE, STRIPE = "#1c2733", "#566573", "#dfe4e9", "#f3f6f8"
+
+THEME: Spec = {
+    "font": "Helvetica, Arial, Liberation Sans, sans-serif",
+    "background": "white",
+    "view": {"stroke": None},
+    "text": {"color": INK, "fontSize": 12},
+    "title": {"color": INK, "fontSize": 13, "anchor": "start", "offset": 8},
+    "axis": {
+        "labelColor": MUTED, "labelFontSize": 11, "labelOverlap": "greedy", "labelSeparation": 6,
+        "titleColor": INK, "titleFontSize": 12, "titleFontWeight": "normal", "titlePadding": 8,
+        "gridColor": RULE, "gridOpacity": 0.7, "domainColor": MUTED, "tickColor": MUTED,
+    },
+    "legend": {"orient": "top", "labelFontSize": 12, "labelColor": INK, "labelLimit": 260, "offset": 10},
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A specification without width or theme. It may read the parameter `compact`, which is true on a phone."""
+
+    spec: Spec
+    description: str  # for a screen reader
+    wide: bool = False  # never set beside another chart
+
+
+def layered(rows: list[Spec], layers: list[Spec], height: float, title: str | None, description: str) -> Chart:
+    spec: Spec = {"data": {"values": rows}, "layer": layers, "height": height}
+    if title:
+        spec["title"] = textwrap.wrap(title, 44)
+    return Chart(spec, f"{title}: {description}" if title else description)
+
+
+def wrapped(title: str) -> list[str]:
+    """An axis title in lines that fit a phone."""
+    return textwrap.wrap(title, 42)
+
+
+def by_series(shown: Sequence[str], order: Sequence[str] = (), **channels: Sequence[Any]) -> Spec:
+    """Encodings of the field `series`. A series keeps its place in `order`, and so its colour, when others are hidden."""
+    every = list(dict.fromkeys([*order, *shown]))
+    domain = [name for name in every if name in shown]
+    legend = None
+    if any(domain):
+        columns = max(1, min(len(domain), 640 // (7 * min(max(map(len, domain)), 38) + 30)))
+        narrow = max(1, min(columns, 230 // (6 * max(map(len, domain)) + 26)))
+        legend = {"title": None, "columns": {"expr": f"compact ? {narrow} : {columns}"}, "symbolOpacity": 1}
+    return {
+        channel: {
+            "field": "series",
+            "type": "nominal",
+            "scale": {"domain": domain, "range": [styles[every.index(name) % len(styles)] for name in domain]},
+            "legend": legend,
+        }
+        for channel, styles in {"color": COLOURS, **channels}.items()
+    }
+
+
+def span(values: Sequence[float], log: bool = False) -> tuple[float, float]:
+    """Limits of an axis that holds all the values, with a margin."""
+    points = [math.log(value) for value in values] if log else values
+    low, high = min(points), max(points)
+    margin = 0.04 * (high - low) or 0.1 * abs(high) or 0.5
+    return (math.exp(low - margin), math.exp(min(high + margin, 700))) if log else (low - margin, high + margin)
+
+
+def _log_ticks(low: float, high: float) -> list[float] | None:
+    if high / low < 4:
+        return None
+    first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
+    steps = (1, 2, 5) if high / low < 300 else (1,)
+    return [tick for power in range(first, last + 1) for step in steps if low <= (tick := step * 10.0**power) <= high]
+
+
+def position(field: str, title: str | None, limits: tuple[float, float], log: bool = False, **axis: Any) -> Spec:
+    """A numeric position channel with fixed limits."""
+    extreme = not 1e-4 < max(map(abs, limits)) < 1e7
+    axis = {"title": wrapped(title) if title else None, "tickCount": 6, "format": "~e" if extreme else ",~r", **axis}
+    if log and (ticks := _log_ticks(*limits)):
+        axis["values"] = ticks
+    scale = {"type": "log" if log else "linear", "domain": list(limits), "nice": False, "zero": False}
+    return {"field": field, "type": "quantitative", "scale": scale, "axis": axis}
+
+
+def guide(channel: str, value: float, dashed: bool = True) -> Spec:
+    """A line across the chart at one value of `x` or `y`."""
+    return {
+        "data": {"values": [{"at": value}]},
+        "mark": {"type": "rule", "color": MUTED, "strokeDash": [4, 3] if dashed else [1, 0], "aria": False},
+        "encoding": {channel: {"field": "at", "type": "quantitative"}},
+    }
+
+
+def field(name: str) -> Spec:
+    return {"field": name, "type": "quantitative"}
+
+
+def where(condition: str) -> list[Spec]:
+    return [{"filter": condition}]
+
+
+TIP: Spec = {"tooltip": {"field": "tip"}, "description": {"field": "tip"}}

@@ -1,0 +1,264 @@
+"""Charts with one labelled line per item: forest plots and paired dots."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from statistics import median
+
+from coordinator.figures.analysis import RATIOS, Analysis, Field, Row, distinct, text_of, value_of
+from coordinator.figures.chart import (
+    INK,
+    MUTED,
+    SHAPES,
+    STRIPE,
+    TIP,
+    Chart,
+    Spec,
+    by_series,
+    field,
+    guide,
+    layered,
+    position,
+    span,
+    where,
+)
+from coordinator.figures.wording import number
+
+_LINE = 14  # pixels for one estimate
+_GAP = 8  # and between two labels
+_TALL = 620  # a taller chart repeats its axis at the top
+
+
+@dataclass
+class _Lines:
+    """Where each label goes, counted in pixels from the top."""
+
+    labels: list[Spec]
+    height: float = 0
+
+    def heading(self, text: str) -> None:
+        self.labels.append({"heading": text, "y": self.height + 16})
+        self.height += 28
+
+    def line(self, text: str, slots: int, bold: bool = False) -> list[float]:
+        top, bottom = self.height, self.height + slots * _LINE + _GAP
+        stripe = len(self.labels) % 2 == 0
+        self.labels.append({"label": text, "y": (top + bottom) / 2, "top": top, "bottom": bottom, "stripe": stripe})
+        self.labels[-1]["bold"] = bold
+        self.height = bottom
+        return [top + _GAP / 2 + (slot + 0.5) * _LINE for slot in range(slots)]
+
+    @property
+    def y(self) -> Spec:
+        return {**field("y"), "scale": {"domain": [self.height, 0], "nice": False}, "axis": None}
+
+    def layers(self) -> list[Spec]:
+        data = {"values": self.labels}
+        label = {
+            "type": "text", "align": "right", "x": -10, "limit": {"expr": "compact ? 104 : 250"},
+            "fontWeight": {"expr": "datum.bold ? 'bold' : 'normal'"},
+        }
+        heading = {"type": "text", "align": "left", "x": 4, "fontWeight": "bold", "limit": {"expr": "width"}}
+        return [
+            {
+                "data": data,
+                "transform": where("datum.stripe"),
+                "mark": {"type": "rect", "color": STRIPE, "opacity": 0.85, "aria": False},
+                "encoding": {"y": {**self.y, "field": "top"}, "y2": {"field": "bottom"}},
+            },
+            *(
+                {
+                    "data": data,
+                    "transform": where(f"isValid(datum.{name})"),
+                    "mark": {**mark, "aria": False},
+                    "encoding": {"y": self.y, "text": {"field": name}, "tooltip": {"field": name}},
+                }
+                for name, mark in (("label", label), ("heading", heading))
+            ),
+        ]
+
+
+def _nested(rows: Iterable[Row], group: Field | None, label: Field) -> dict[str, dict[str, list[Row]]]:
+    groups: dict[str, dict[str, list[Row]]] = {}
+    for row in rows:
+        groups.setdefault(text_of(row, group), {}).setdefault(text_of(row, label), []).append(row)
+    return groups
+
+
+def _limits(points: list[Spec], marks: Sequence[float], log: bool) -> tuple[float, float]:
+    """Show every estimate, but cut an interval so wide that it would flatten all the others."""
+    forth: Callable[[float], float] = (lambda value: math.log(max(value, 1e-300))) if log else float
+    centres = [forth(point["x"]) for point in points]
+    reach = 2.5 * median(forth(point["hi"]) - forth(point["lo"]) for point in points)
+    ends = [forth(point[end]) for point in points for end in ("lo", "hi", "band_lo", "band_hi") if end in point]
+    low, high = max(min(ends), min(centres) - reach), min(max(ends), max(centres) + reach)
+    shown = [low, high, *centres]
+    return span([*(map(math.exp, shown) if log else shown), *marks], log)
+
+
+def forest(
+    analysis: Analysis,
+    rows: Sequence[Row],
+    *,
+    label: Field = "population",
+    series: Field | None = "method",
+    group: Field | None = None,
+    summary: Callable[[Row], bool] | None = None,
+    lines: Sequence[float] = (),
+    axis: str | None = None,
+    title: str | None = None,
+) -> Chart | None:
+    """Estimates of one measure with their intervals: a line per `label`, and within it a colour per `series`.
+
+    A row needs `measure`, `estimate`, `lower` and `upper`. Several arms are put under headings unless `group` names
+    other headings. `summary` picks the rows that are set in bold with a larger mark. `lines` are further guides, on
+    the scale of the estimates. Simultaneous bands are drawn as thin extensions.
+    """
+    if not rows:
+        return None
+    measure = rows[0]["measure"]
+    scale, log = analysis.scale(measure), measure in RATIOS
+    several_arms = len(distinct(rows, analysis.comparison)) > 1
+
+    def headings(row: Row) -> str:
+        by_arm = several_arms and "arm" not in (label, series)
+        return ": ".join(filter(None, [analysis.comparison(row) if by_arm else "", text_of(row, group)]))
+
+    layout, points = _Lines([]), []
+    for heading, items in _nested(rows, headings, label).items():
+        if heading:
+            layout.heading(heading)
+        for name, members in items.items():
+            bold = summary is not None and any(map(summary, members))
+            for row, y in zip(members, layout.line(name, len(members), bold), strict=True):
+                text, kind = analysis.interval(row), text_of(row, series)
+                point = {"y": y, "series": kind, "text": text, "bold": bold}
+                point["tip"] = ", ".join(filter(None, [heading, name, kind])) + f": {text}"
+                ends = {"x": "estimate", "lo": "lower", "hi": "upper", "band_lo": "band_lower", "band_hi": "band_upper"}
+                points.append(point | {to: row[key] * scale for to, key in ends.items() if row.get(key) is not None})
+    null = analysis.null(measure)
+    guides = [value * scale for value in lines]
+    low, high = _limits(points, guides + ([] if null is None else [null]), log)
+    for point in points:
+        if point["lo"] < low:
+            point["cut_lo"] = low
+        if point["hi"] > high:
+            point["cut_hi"] = high
+        for end in point.keys() & {"x", "lo", "hi", "band_lo", "band_hi"}:
+            point[end] = float(f"{min(max(point[end], low), high):.7g}")
+
+    order = [text_of(row, series) for row in analysis.whole.estimates] if isinstance(series, str) else []
+    style = by_series(distinct(points, "series"), order, shape=SHAPES)
+    coloured = {"y": layout.y, "color": style["color"]}
+    axis = axis or analysis.axis(measure) + (" (log scale)" if log else "")
+    x = position("x", axis, (low, high), log)
+    size = {"expr": "datum.bold ? 130 : 55"}
+    layers = [
+        *layout.layers(),
+        *([] if null is None else [guide("x", null, dashed=False)]),
+        *(guide("x", value) for value in guides),
+        *(
+            {
+                "transform": where(f"isValid(datum.{start})"),
+                "mark": {"type": "rule", "aria": False, **look},
+                "encoding": {**coloured, "x": field(start), "x2": {"field": end}},
+            }
+            for start, end, look in (("band_lo", "band_hi", {"opacity": 0.4}), ("lo", "hi", {"strokeWidth": 2}))
+            if any(start in point for point in points)
+        ),
+        *(
+            {
+                "transform": where(f"isValid(datum.{end})"),
+                "mark": {"type": "point", "shape": shape, "filled": True, "opacity": 1, "size": 45, "aria": False},
+                "encoding": {**coloured, "x": field(end)},
+            }
+            for end, shape in (("cut_lo", "triangle-left"), ("cut_hi", "triangle-right"))
+            if any(end in point for point in points)
+        ),
+        {
+            "mark": {"type": "point", "filled": True, "opacity": 1, "size": size},
+            "encoding": {**style, "x": x, "y": layout.y, **TIP},
+        },
+        {
+            "transform": where("!compact"),
+            "mark": {
+                "type": "text", "align": "left", "x": "width", "dx": 12, "fontSize": 11, "color": INK,
+                "fontWeight": {"expr": "datum.bold ? 'bold' : 'normal'"}, "aria": False,
+            },
+            "encoding": {"y": layout.y, "text": {"field": "text"}},
+        },
+    ]
+    chart = layered(points, layers, layout.height, title, f"Forest plot of {len(points)} estimates. {axis}.")
+    return replace(_with_top_axis(chart, x) if layout.height > _TALL else chart, wide=True)
+
+
+def _with_top_axis(chart: Chart, x: Spec) -> Chart:
+    top = {
+        "data": {"values": [{}]},
+        "mark": {"type": "point", "opacity": 0, "aria": False},
+        "encoding": {"x": {**x, "axis": {**x["axis"], "orient": "top", "title": None, "grid": False}}},
+    }
+    layers = [{"layer": chart.spec["layer"]}, top]
+    return Chart({**chart.spec, "layer": layers, "resolve": {"axis": {"x": "independent"}}}, chart.description)
+
+
+def _variable(row: Row) -> str:
+    return str(row["variable"]) + (f": {row['level']}" if row.get("level") is not None else "")
+
+
+def dots(
+    rows: Sequence[Row],
+    *,
+    axis: str,
+    label: Field = _variable,
+    series: Field | None = "statistic",
+    value: Field = "value",
+    group: Field | None = None,
+    lines: Sequence[float] = (),
+    names: Mapping[str, str] | None = None,
+    title: str | None = None,
+) -> Chart | None:
+    """A line per `label` with a dot per `series`, joined: balance before and after, say.
+
+    `lines` are dashed guides, such as ±0.1. `names` maps a series' code to its name in the legend.
+    """
+    layout, points, links, hidden = _Lines([]), [], [], []
+    for heading, items in _nested(rows, group, label).items():
+        if heading:
+            layout.heading(heading)
+        for name, members in items.items():
+            [y] = layout.line(name, 1)
+            known = [row for row in members if value_of(row, value) is not None]
+            for row in known:
+                kind = (names or {}).get(value_of(row, series) if series else "") or text_of(row, series)
+                tip = ", ".join(filter(None, [heading, name, kind])) + f": {number(value_of(row, value))}"
+                points.append({"x": value_of(row, value), "y": y, "series": kind, "tip": tip})
+            if known:
+                values = [value_of(row, value) for row in known]
+                links.append({"y": y, "lo": min(values), "hi": max(values)})
+            else:
+                hidden.append({"y": y, "text": "withheld" if members[0].get("withheld") else "undefined"})
+    if not points:
+        return None
+    x = position("x", axis, span([0.0, *lines, *(point["x"] for point in points)]))
+    layers = [
+        *layout.layers(),
+        guide("x", 0, dashed=False),
+        *(guide("x", at) for at in lines),
+        {
+            "data": {"values": links},
+            "mark": {"type": "rule", "color": MUTED, "opacity": 0.5, "aria": False},
+            "encoding": {"x": field("lo"), "x2": {"field": "hi"}, "y": layout.y},
+        },
+        {
+            "data": {"values": hidden},
+            "mark": {"type": "text", "align": "right", "x": "width", "dx": -4, "fontStyle": "italic", "color": MUTED},
+            "encoding": {"y": layout.y, "text": {"field": "text"}},
+        },
+        {
+            "mark": {"type": "point", "filled": True, "opacity": 0.9, "size": 65},
+            "encoding": {**by_series(distinct(points, "series"), shape=SHAPES), "x": x, "y": layout.y, **TIP},
+        },
+    ]
+    chart = layered(points, layers, layout.height, title, f"Dot plot. {axis}.")
+    return _with_top_axis(chart, x) if layout.height > _TALL else chart

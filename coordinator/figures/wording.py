@@ -1,0 +1,78 @@
+"""How numbers and the codes of results.json are written for a reader."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+_NAMES = {
+    "estimator": {
+        "g": "Outcome model",
+        "ipw": "Weighting",
+        "ipw_norm": "Normalised weighting",
+        "dr": "Doubly robust",
+        "dr_norm": "Normalised doubly robust",
+    },
+    "method": {
+        "group": "Source group",
+        "balancing": "Balancing weights",
+        "tilt": "Exponential tilt",
+        "selection": "Selection model",
+        "exact": "Exact strata",
+        "odds": "Odds weights",
+        "subclass": "Subclasses",
+    },
+    "measure": {"mean": "Mean in each arm"},
+    "test": {"homogeneity": "Same effect everywhere", "center_outcome": "Site does not predict the outcome"},
+    "statistic": {"sd": "SD", "se": "SE", "ess": "Effective sample size", "p": "p"},
+}
+_CODES = ("method", "estimator", "measure", "test", "statistic", "diagnostic")
+
+
+def words(field: str, value: Any) -> str:
+    """A field's value for a reader. Our own codes are spelled out; the user's names stay as they are."""
+    if value is None:
+        return "All patients" if field == "subgroup" else ""
+    if field in _CODES and isinstance(value, str):
+        text = value.replace("_", " ").replace("ols", "OLS", value.startswith("ols"))
+        return _NAMES.get(field, {}).get(value, text[:1].upper() + text[1:])
+    return f"{value:g}".replace("-", "−") if isinstance(value, float) else str(value)
+
+
+def decimals_for(spread: float) -> int:
+    """Enough decimals to show two digits of an uncertainty."""
+    return max(0, 1 - math.floor(math.log10(spread))) if spread > 0 else 2
+
+
+def number(value: float | None, decimals: int | None = None) -> str:
+    """A number with a true minus sign; three significant digits unless `decimals` is given."""
+    if value is None or not math.isfinite(value):
+        return "undefined"
+    if decimals is None:
+        decimals = 0 if value == int(value) else max(0, 2 - math.floor(math.log10(abs(value))))
+    text = f"{value:.2e}" if value and (decimals > 6 or abs(value) >= 1e12) else f"{value:z,.{min(decimals, 6)}f}"
+    return text.replace("-", "−")
+
+
+def percent(share: float | None, decimals: int = 0) -> str:
+    return "undefined" if share is None else number(100 * share, decimals) + "%"
+
+
+def p_value(p: float | None, prefix: bool = False) -> str:
+    """`0.032` or `<0.001`; with `prefix`, `p = 0.032` or `p < 0.001`."""
+    if p is None:
+        return ""
+    if p < 0.001:
+        return "p < 0.001" if prefix else "<0.001"
+    return ("p = " if prefix else "") + (f"{p:.3f}" if p < 0.1 else f"{p:.2f}")
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """`a, b and c`, or `a, b and 12 more`."""
+    items = list(names)
+    if len(items) > most:
+        items = [*items[: most - 1], f"{len(items) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def plural(count: int, one: str, many: str | None = None) -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"

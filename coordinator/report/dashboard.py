@@ -1,0 +1,95 @@
+"""Draws every panel under every choice of its controls, so that the page's script only has to pick one."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from coordinator.figures.analysis import Analysis
+from coordinator.figures.chart import THEME, Chart
+from coordinator.figures.kinds import EVERY_CONTROL, layout_of
+from coordinator.figures.layout import Block, Control, Panel, blocks, views
+from coordinator.figures.summary import Summary
+from coordinator.figures.tables import estimates_table, tests_table
+
+_LONG_TABLE = 16
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A panel as the page holds it. `variants` lists the pieces to show, for each combination of `controls`."""
+
+    panel: Panel
+    controls: list[int]
+    variants: list[list[int]]
+
+
+@dataclass(frozen=True)
+class Section:
+    summary: Summary
+    controls: list[Control]
+    panels: list[Shown]
+
+
+@dataclass
+class Dashboard:
+    """The sections, and the pieces that they share: each is HTML or a chart, and is stored once."""
+
+    html_of: Callable[[Any], str]
+    sections: list[Section] = field(default_factory=list)
+    pieces: list[dict[str, Any]] = field(default_factory=list)
+    _places: dict[str, int] = field(default_factory=dict)
+
+    def add(self, summary: Summary) -> None:
+        analysis = summary.analysis
+        layout = layout_of(analysis.options.kind)
+        controls = list(layout.controls(analysis))
+        fields = [control.field for control in controls]
+        panels = []
+        for panel in [*layout.panels(analysis), *_common_panels(analysis, fields)]:
+            places = [place for place, name in enumerate(fields) if name in panel.follows]
+            variants = [
+                [self._place(block) for block in blocks(panel.draw(view))]
+                for view in views(analysis, [controls[place] for place in places])
+            ]
+            if any(variants):
+                panels.append(Shown(panel, places, variants))
+        self.sections.append(Section(summary, controls, panels))
+
+    def _place(self, block: Block) -> int:
+        piece = (
+            {"chart": block.spec, "description": block.description, "wide": block.wide}
+            if isinstance(block, Chart)
+            else {"html": str(self.html_of(block))}
+        )
+        text = json.dumps(piece, allow_nan=False, separators=(",", ":"))
+        if text not in self._places:
+            self._places[text] = len(self.pieces)
+            self.pieces.append(piece)
+        return self._places[text]
+
+    def payload(self) -> str:
+        """JSON for the page's script."""
+        panels = [[[shown.controls, shown.variants] for shown in section.panels] for section in self.sections]
+        return f'{{"theme":{json.dumps(THEME)},"sections":{json.dumps(panels)},"pieces":[{",".join(self._places)}]}}'
+
+
+def _common_panels(analysis: Analysis, fields: list[str]) -> list[Panel]:
+    shown = len(layout_of(analysis.options.kind).default_view(analysis).estimates)
+    return [
+        Panel(
+            "tests",
+            "Tests",
+            lambda view: tests_table(view.tests),
+            [name for name in fields if name in EVERY_CONTROL],
+            "A small p-value is evidence against the hypothesis. A large one does not show that it holds.",
+        ),
+        Panel(
+            "estimates",
+            "Table of estimates",
+            lambda view: estimates_table(view, view.estimates),
+            fields,
+            "estimates.csv has every estimate at full precision.",
+            folded=shown > _LONG_TABLE,
+        ),
+    ]

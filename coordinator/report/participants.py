@@ -1,0 +1,125 @@
+"""Tables about the sites: rows used, baseline characteristics, refusals and releases."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from coordinator.figures.analysis import Row, distinct, select
+from coordinator.figures.tables import ABSENT, WITHHELD, Table
+from coordinator.figures.wording import decimals_for, listing, number, percent
+from protocol.plan import Study
+
+_COLUMNS_A_TABLE = 6  # what fits a printed page
+
+
+def _count(value: float | None) -> str:
+    return WITHHELD if value is None else number(value, 0)
+
+
+def sites_table(study: Study, document: Mapping[str, Any]) -> Table | None:
+    sites = document["sites"]
+    if not sites:
+        return None
+    labels = {
+        "Site": [site["site"] for site in sites],
+        "Role": [site["role"] for site in sites],
+        "Reported as": [site["population"] if site["population"] != site["site"] else "" for site in sites],
+        "Status": [site["status"] if site["status"] != "included" else "" for site in sites],
+        "Never collected": [", ".join(getattr(study.sites.get(site["site"]), "lacks", ())) for site in sites],
+    }
+    labels = {head: cells for head, cells in labels.items() if any(cells)}
+    counts = [
+        [ABSENT if site["status"] == "excluded" else _count(site[key]) for site in sites]
+        for key in ("rows", "left_out")
+    ]
+    return Table(
+        [*labels, "Rows used", "Rows left out"], list(zip(*labels.values(), *counts, strict=True)), len(labels)
+    )
+
+
+def _baseline_cell(cells: Mapping[str, Row], rows: float | None, decimals: int) -> str:
+    if not cells:
+        return ABSENT
+    if any(cell["withheld"] for cell in cells.values()):
+        return WITHHELD
+    values = {name: cell["value"] for name, cell in cells.items() if cell["value"] is not None}
+    if "count" in values:
+        return number(values["count"], 0) + (f" ({percent(values['count'] / rows)})" if rows else "")
+    if "mean" not in values:
+        return ABSENT
+    return number(values["mean"], decimals) + (f" ({number(values['sd'], decimals)})" if "sd" in values else "")
+
+
+def baseline_tables(document: Mapping[str, Any]) -> list[Table]:
+    """A line per site and arm. Sites outnumber covariates, so the usual Table 1 is turned on its side."""
+    lines: dict[tuple[str, str], dict[tuple[str | None, str | None], dict[str, Row]]] = {}
+    spreads: dict[tuple[str | None, str | None], float] = {}
+    for row in document["baseline"]:
+        column = (row["variable"], row["level"])
+        lines.setdefault((row["population"], row["arm"] or ABSENT), {}).setdefault(column, {})[row["statistic"]] = row
+        spreads[column] = max(spreads.get(column, 0), row["value"] or 0 if row["statistic"] == "sd" else 0)
+    columns = [column for column in spreads if column[0] is not None]
+    tables = []
+    for start in range(0, max(len(columns), bool(lines)), _COLUMNS_A_TABLE):
+        part, body = columns[start : start + _COLUMNS_A_TABLE], []
+        for key, cells in lines.items():
+            size = cells.get((None, None), {}).get("rows")
+            rows = size["value"] if size else None
+            shown = [_baseline_cell(cells.get(column, {}), rows, decimals_for(spreads[column] / 3)) for column in part]
+            body.append([*key, _count(rows) if size else ABSENT, *shown])
+        heads = [f"{variable}: {level}" if level is not None else str(variable) for variable, level in part]
+        tables.append(Table(["Site", "Arm", "Patients", *heads], body, 2))
+    return tables
+
+
+def refusals_table(document: Mapping[str, Any]) -> Table | None:
+    rows = [
+        [row["site"], row["analysis"] or "whole study", row["effect"], row["message"]] for row in document["refusals"]
+    ]
+    return Table(["Site", "Analysis", "Effect", "Why, and what would help"], rows, 4) if rows else None
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:,.1f} kB"
+
+
+def traffic_table(document: Mapping[str, Any]) -> Table | None:
+    by_site: dict[str, list[Row]] = {}
+    for row in document["releases"]:
+        by_site.setdefault(row["site"], []).append(row)
+    rows = [
+        [
+            site["site"],
+            *(
+                number(sum(row["numbers"] for row in select(by_site.get(site["site"], []), attributable=own)))
+                for own in (False, True)
+            ),
+            _size(site["bytes_sent"]),
+            _size(site["bytes_received"]),
+        ]
+        for site in document["sites"]
+    ]
+    heads = ["Site", "Numbers seen only in totals", "Numbers attributable to the site", "Sent", "Received"]
+    return Table(heads, rows) if rows else None
+
+
+def releases_table(document: Mapping[str, Any]) -> Table | None:
+    """Each kind of sum, with the sites that released it alike on one line."""
+    alike: dict[tuple[Any, ...], list[Row]] = {}
+    for row in document["releases"]:
+        alike.setdefault((row["what"], row["masked"], row["attributable"]), []).append(row)
+    everyone = len(distinct(document["releases"], "site"))
+    rows = []
+    for (what, masked, attributable), members in alike.items():
+        sites = distinct(members, "site")
+        ends = [
+            sorted({min(row[key] for row in members), max(row[key] for row in members)}) for key in ("numbers", "times")
+        ]
+        rows.append(
+            [
+                what,
+                "all" if len(sites) == everyone > 1 else listing(sites, len(sites)),
+                ("masked, attributable" if attributable else "masked") if masked else "in the clear",
+                *(" to ".join(map(number, pair)) for pair in ends),
+            ]
+        )
+    return Table(["What", "Sites", "How", "Numbers a site", "Times"], rows, 3) if rows else None

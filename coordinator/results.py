@@ -1,0 +1,169 @@
+"""The results of a study: tables, covariances, plots, and the files that hold them."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from coordinator.record import StudyRecord
+from coordinator.results_file import COLUMNS, Document, csv_text, json_text, read_results, tables_of
+from estimators.findings import Estimands
+from protocol.errors import AnalysisError, InputError, near_miss
+from protocol.files import write_atomically
+from protocol.plan import Study, parse_study
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from coordinator.figures.analysis import Analysis
+    from coordinator.figures.export import Figure
+
+
+class Results:
+    """What a study found. `fedcausal.run` and `fedcausal.load` return one.
+
+    Tables are tidy DataFrames, built when first used. A field that does not apply is missing.
+    """
+
+    def __init__(self, study: Study, document: Document, means: Mapping[str, Estimands]) -> None:
+        self._study = study
+        self._document = document
+        self._means = means
+
+    @classmethod
+    def from_record(cls, record: StudyRecord) -> Self:
+        means = {name: found.means for name, found in record.findings.items() if found.means is not None}
+        return cls(record.study, tables_of(record), means)
+
+    @classmethod
+    def load(cls, folder: str | Path) -> Self:
+        """Read the results that `save` wrote, from their folder or from the results.json itself."""
+        path = Path(folder) if Path(folder).is_file() else Path(folder) / "results.json"
+        document, means = read_results(path)
+        return cls(parse_study(document["plan"], f"The plan in {path}"), document, means)
+
+    def save(self, folder: str | Path) -> Path:
+        """Write results.json, estimates.csv and report.html into `folder`, and return the report's path."""
+        from coordinator.report import write_report
+
+        # The numbers go first: they took the hospitals' time, and the report can be rebuilt from them.
+        write_atomically(Path(folder) / "results.json", json_text(self._document, self._means))
+        write_atomically(Path(folder) / "estimates.csv", csv_text(self._document["estimates"]))
+        return write_report(self._study, self._document, Path(folder))
+
+    @property
+    def ok(self) -> bool:
+        """Whether every analysis finished."""
+        return not self._document["failures"]
+
+    @property
+    def failures(self) -> dict[str, str]:
+        """Why each analysis that did not finish was refused or failed."""
+        return dict(self._document["failures"])
+
+    @property
+    def rounds(self) -> int:
+        """How many times the sites were asked."""
+        return int(self._document["rounds"])
+
+    @cached_property
+    def estimates(self) -> "pd.DataFrame":
+        """Arm means and contrasts. For a ratio, `se` is on the log scale."""
+        return self._frame("estimates")
+
+    @cached_property
+    def tests(self) -> "pd.DataFrame":
+        """Hypothesis tests."""
+        return self._frame("tests")
+
+    @cached_property
+    def diagnostics(self) -> "pd.DataFrame":
+        """One number a row. The column `diagnostic` names its table and `statistic` its column."""
+        return self._frame("diagnostics")
+
+    @cached_property
+    def notes(self) -> "pd.DataFrame":
+        """Warnings, assumptions and remarks, as sentences."""
+        return self._frame("notes")
+
+    @cached_property
+    def refusals(self) -> "pd.DataFrame":
+        """What sites declined to release, and what would help."""
+        return self._frame("refusals")
+
+    @cached_property
+    def sites(self) -> "pd.DataFrame":
+        """How each site took part, with its rows used and left out."""
+        return self._frame("sites")
+
+    def covariance(self, analysis: str | None = None) -> "pd.DataFrame":
+        """The joint covariance of an analysis's arm means, indexed on both sides by the labels that apply."""
+        import pandas as pd
+
+        means = self._arm_means(analysis)
+        labels = pd.DataFrame([vars(label) for label in means.labels]).dropna(axis="columns", how="all")
+        index = pd.MultiIndex.from_frame(labels)
+        return pd.DataFrame(means.covariance, index=index, columns=index, copy=True)
+
+    def plot(self, analysis: str | None = None, figure: str | None = None, **choices: Any) -> "Figure":
+        """One of the report's figures; by default the analysis's first.
+
+        `choices` are the report's controls, such as `measure="ratio"` or `method="adjusted"`.
+        The figure shows itself in a notebook, and `.save("forest.pdf")` writes SVG, PNG or PDF.
+        """
+        from coordinator.figures.export import figure_of
+
+        return figure_of(self._analysis(analysis), figure, choices)
+
+    def figures(self, analysis: str | None = None) -> dict[str, str]:
+        """The names that `plot` accepts for an analysis, with their titles."""
+        from coordinator.figures.export import drawn_panels
+
+        return {panel.name: panel.title for panel in drawn_panels(self._analysis(analysis))}
+
+    def __repr__(self) -> str:
+        done = len(self._study.analyses) - len(self.failures)
+        return (
+            f"<Results of {self._study.name!r}: {done} of {len(self._study.analyses)} analyses finished, "
+            f"{len(self._document['estimates'])} estimates, {self.rounds} rounds>"
+        )
+
+    def _repr_html_(self) -> str:
+        from coordinator.report import notebook_html
+
+        return notebook_html(self._study, self._document)
+
+    def _frame(self, table: str, rows: list[dict[str, Any]] | None = None) -> "pd.DataFrame":
+        import pandas as pd
+
+        columns = COLUMNS[table]
+        frame = pd.DataFrame(self._document[table] if rows is None else rows, columns=list(columns))
+        # A numeric column keeps its type even when it is empty or all missing.
+        for name, hint in columns.items():
+            if hint in (float, float | None) and frame[name].dtype != float:
+                frame[name] = frame[name].astype(float)
+            elif hint == int | None:
+                frame[name] = frame[name].astype("Int64")
+        return frame
+
+    def _finished(self, analysis: str | None) -> str:
+        names = list(self._study.analyses)
+        if analysis is None and len(names) > 1:
+            raise InputError(f"This study has several analyses. Name one of: {', '.join(names)}.")
+        name = names[0] if analysis is None else analysis
+        if name not in names:
+            raise InputError(f"No analysis '{name}'. {near_miss(str(name), names)}")
+        if name in self.failures:
+            raise AnalysisError(f"The analysis '{name}' has no results. {self.failures[name]}")
+        return name
+
+    def _arm_means(self, analysis: str | None) -> Estimands:
+        name = self._finished(analysis)
+        if name not in self._means:
+            raise AnalysisError(f"The analysis '{name}' estimates no arm means, so it has no covariance of them.")
+        return self._means[name]
+
+    def _analysis(self, analysis: str | None) -> "Analysis":
+        from coordinator.figures.analysis import Analysis
+
+        return Analysis.of(self._study, self._document, self._finished(analysis))

@@ -1,0 +1,40 @@
+"""`fedcausal report`: rebuild the report, and export its figures, from saved results."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+class Picture(StrEnum):
+    svg = "svg"
+    png = "png"
+    pdf = "pdf"
+
+
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that holds results.json.")],
+    figures: Annotated[
+        list[Picture] | None, typer.Option(help="Also write every figure to DIR/figures. Repeat for more formats.")
+    ] = None,
+    show: Annotated[bool, typer.Option("--show", help="Also print the answers and main tables.")] = False,
+) -> None:
+    """Rebuild report.html from results.json. No site and no data are needed."""
+    from rich.console import Console
+
+    from coordinator import terminal
+    from coordinator.figures.export import export_all
+    from coordinator.report import write_report
+    from coordinator.results import Results
+
+    folder = folder.expanduser()
+    results = Results.load(folder)
+    folder = folder.parent if folder.is_file() else folder
+    if show:
+        terminal.show(results, Console())
+    typer.echo(f"Wrote {write_report(results._study, results._document, folder)}")
+    if figures:
+        formats = list(dict.fromkeys(picture.value for picture in figures))
+        written = export_all(results._study, results._document, folder / "figures", formats)
+        typer.echo(f"Wrote {len(written)} figure file{'s' * (len(written) != 1)} in {folder / 'figures'}")
