@@ -39,8 +39,12 @@ def _as_table(given: Any) -> Any:
     return given
 
 
-Spelling = Annotated[str, BeforeValidator(_as_text)]
-Levels = Annotated[dict[str, tuple[Spelling, ...]], BeforeValidator(_as_table)]
+# `json_schema_input_type` tells the published schema of each shorthand.
+Spelling = Annotated[str, BeforeValidator(_as_text, json_schema_input_type=str | float | bool)]
+Levels = Annotated[
+    dict[str, tuple[Spelling, ...]],
+    BeforeValidator(_as_table, json_schema_input_type=list[Spelling] | dict[str, Spelling | list[Spelling]]),
+]
 
 
 class Variable(Section):
@@ -88,7 +92,9 @@ def _as_covariate(given: Any) -> Any:
     return {"levels": given} if isinstance(given, list | tuple) else given
 
 
-DeclaredCovariate = Annotated[Covariate, BeforeValidator(_as_covariate)]
+DeclaredCovariate = Annotated[
+    Covariate, BeforeValidator(_as_covariate, json_schema_input_type=Literal["continuous"] | list[Spelling] | Covariate)
+]
 
 
 class Treatment(Variable):

@@ -5,7 +5,7 @@ import sys
 import typer
 import typer.core
 
-from fedcausal.cli import report, run
+from fedcausal.cli import plans, report, run
 from protocol.errors import FedcausalError
 
 # Where rich is installed, typer 0.20 escapes plain help for it too, and prints "\[required]".
@@ -20,6 +20,9 @@ app = typer.Typer(
 )
 app.command()(run.demo)
 app.command()(run.run)
+app.command()(plans.init)
+app.command()(plans.check)
+app.command()(plans.schema)
 app.command()(report.report)
 
 

@@ -50,7 +50,7 @@ class StandardizeOptions(ModelOptions):
     estimators: tuple[Estimator, ...] = Field((), description="Model-based estimates to report for comparison.")
     membership_model: str | None = Field(None, description="Formula of the comparisons' site model.")
 
-    @field_validator("target", mode="before")
+    @field_validator("target", mode="before", json_schema_input_type=str | int | dict[str, float | dict[str, float]])
     @classmethod
     def _numbered_site(cls, given: Any) -> Any:
         return str(given) if type(given) is int else given

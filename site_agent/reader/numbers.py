@@ -52,7 +52,7 @@ class NumberDecoder:
         faults: list[Fault] = []
         numbers = self._parse(cells, rows, faults)
         # A code such as 99.9 is not the same number in single precision, so compare before widening.
-        precision = numbers.dtype if numbers.dtype.kind == "f" else np.dtype(float)
+        precision: np.dtype[Any] = numbers.dtype if numbers.dtype.kind == "f" else np.dtype(float)
         if self._missing_numbers:
             numbers = np.where(np.isin(numbers, np.array(self._missing_numbers, precision)), np.nan, numbers)
         numbers = numbers.astype(float, copy=False)

@@ -84,7 +84,8 @@ class SheetTable(Table):
 
     def chunks(self, positions: Sequence[int], problems: Problems) -> Iterator[Chunk]:
         columns: list[list[Any]] = [[] for _ in positions]
-        numbers, valueless = [], set()
+        numbers: list[int] = []
+        valueless: set[tuple[int, int]] = set()
         with self._open() as book:
             sheet = book[self._sheet]
             sheet.reset_dimensions()

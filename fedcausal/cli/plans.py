@@ -1,0 +1,115 @@
+"""`fedcausal init`, `check` and `schema`: writing a study file, and checking it before anything is run."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from protocol.plan import Study
+    from site_agent.reader import ReaderSettings
+
+SiteColumnFlag = Annotated[str | None, typer.Option(metavar="COLUMN", help="The column that holds each row's site.")]
+SettingsFlag = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Reader settings (TOML): the data's own names, codes and format.")
+]
+
+
+def init(
+    sample: Annotated[Path, typer.Argument(metavar="SAMPLE", help="A data file with every column and level in it.")],
+    treatment: Annotated[str | None, typer.Option(metavar="COLUMN", help="The column that holds the arm.")] = None,
+    outcome: Annotated[str | None, typer.Option(metavar="COLUMN", help="The column that holds the outcome.")] = None,
+    site_column: SiteColumnFlag = None,
+    settings: SettingsFlag = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Where the draft goes.")] = Path("study.toml"),
+) -> None:
+    """Draft a study file from a sample of the data.
+
+    Columns with usual names, such as arm, outcome and site, are found without being named.
+    """
+    from protocol.files import write_atomically
+    from site_agent.reader.draft import draft_study
+
+    if out.exists():
+        raise InputError(f"{out} exists already and is left as it is. Name another file with --out.")
+    text, site_column = draft_study(sample, treatment, outcome, site_column, _settings(settings))
+    write_atomically(out, text)
+    command = ["fedcausal", "check", str(out), "--data", str(sample)]
+    command += ["--site-column", site_column] if site_column else []
+    command += ["--settings", str(settings)] if settings else []
+    _say(f"Wrote {out}. Check the reference arm and the event, and keep only covariates known before treatment. Then:")
+    _say(f"  {shlex.join(command)}")
+
+
+def check(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")],
+    data: Annotated[
+        Path | None, typer.Option(metavar="FILE|FOLDER", help="Also read this data against the plan.")
+    ] = None,
+    site: Annotated[str | None, typer.Option(metavar="NAME", help="The one site whose data this is.")] = None,
+    site_column: SiteColumnFlag = None,
+    settings: SettingsFlag = None,
+) -> None:
+    """Check a study file, and optionally some data. Nothing is run or sent."""
+    from protocol.plan import read_study
+
+    plan = read_study(study)
+    outcome = plan.outcome
+    _say(f"{study} is a valid plan: {plan.name}")
+    _say(f"  Treatment   {plan.treatment.column}: {', '.join(plan.arms[1:])} against {plan.arms[0]}")
+    _say(f"  Outcome     {outcome.column}: {outcome.type}" + "".join(f", the event is {e}" for e in outcome.labels[1:]))
+    _say(f"  Covariates  {', '.join(plan.covariates) or 'none'}")
+    sites = [name if facts.role == "trial" else f"{name} ({facts.role})" for name, facts in plan.sites.items()]
+    _say(f"  Sites       {', '.join(sites)}")
+    _say(f"  Analyses    {', '.join(f'{name} ({options.kind})' for name, options in plan.analyses.items())}")
+    _say(f"  Digest      {plan.digest.hex()}")
+    if data or site or site_column or settings:
+        _check_data(plan, data, site, site_column, _settings(settings))
+
+
+def schema() -> None:
+    """Print the study file's JSON Schema, for editors."""
+    from protocol.schema import study_schema
+
+    typer.echo(study_schema(), nl=False)
+
+
+def _check_data(
+    plan: "Study", data: Path | None, site: str | None, site_column: str | None, settings: "ReaderSettings | None"
+) -> None:
+    from site_agent.reader import folder_cohorts, read_cohort, split_cohorts
+
+    if site and site_column:
+        raise InputError("Give --site for one site's file or --site-column for a pooled one, not both.")
+    if data is None and not (settings and settings.sql):
+        raise InputError("Name the data with --data, or give a query under [sql] in the settings.")
+    if site_column:
+        cohorts, notices = split_cohorts(plan, data, site_column, settings)
+    elif data and data.is_dir() and not site:
+        cohorts, notices = folder_cohorts(plan, data, settings)
+    elif site or len(plan.sites) == 1:
+        site = site or next(iter(plan.sites))
+        cohorts, notices = {site: read_cohort(plan, site, data, settings)}, []
+    else:
+        raise InputError("Say whose rows these are: --site NAME for one site's, or --site-column COLUMN for several.")
+    _say("The data fits the plan.")
+    for name, cohort in cohorts.items():
+        _say(f"  {name}: {cohort.size:,} usable, {cohort.left_out:,} left out as incomplete")
+    for notice in notices:
+        _say(f"Notice: {notice}")
+
+
+def _settings(path: Path | None) -> "ReaderSettings | None":
+    if path is None:
+        return None
+    from site_agent.reader import read_settings
+
+    return read_settings(path)
+
+
+def _say(line: str) -> None:
+    """A plan comes from outside the hospital, and must not carry control sequences to the terminal."""
+    typer.echo("".join(letter if letter.isprintable() else " " for letter in line))
