@@ -159,6 +159,8 @@ class Analysis:
 
     def number(self, value: float, measure: str = "difference") -> str:
         """A value on an estimate's scale, with the decimals that this analysis's standard errors warrant."""
+        if measure in RATIOS and not 0.05 < value < 100:
+            return number(value)
         if measure not in self._decimals:
             errors = [row["se"] for row in self.whole.estimates if row["measure"] == measure]
             decimals = decimals_for(median(errors) * self.scale(measure)) if errors else 2

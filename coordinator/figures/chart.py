@@ -15,7 +15,7 @@ Spec = dict[str, Any]
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#222222", "#888888")
 SHAPES = ("circle", "square", "triangle-up", "diamond", "triangle-down", "cross", "triangle-right")
 DASHES = ([1, 0], [7, 3], [2, 2], [9, 3, 2, 3], [4, 4])
-INK, MUTED, RULE, STRIPE = "#1c2733", "#566573", "#dfe4e9", "#f3f6f8"
+INK, MUTED, RULE, STRIPE = "#1c2733", "#566573", "#dfe4e9", "#5b7c99"
 
 THEME: Spec = {
     "font": "Helvetica, Arial, Liberation Sans, sans-serif",
@@ -24,9 +24,18 @@ THEME: Spec = {
     "text": {"color": INK, "fontSize": 12},
     "title": {"color": INK, "fontSize": 13, "anchor": "start", "offset": 8},
     "axis": {
-        "labelColor": MUTED, "labelFontSize": 11, "labelOverlap": "greedy", "labelSeparation": 6,
-        "titleColor": INK, "titleFontSize": 12, "titleFontWeight": "normal", "titlePadding": 8,
-        "gridColor": RULE, "gridOpacity": 0.7, "domainColor": MUTED, "tickColor": MUTED,
+        "labelColor": MUTED,
+        "labelFontSize": 11,
+        "labelOverlap": "greedy",
+        "labelSeparation": 6,
+        "titleColor": INK,
+        "titleFontSize": 12,
+        "titleFontWeight": "normal",
+        "titlePadding": 8,
+        "gridColor": RULE,
+        "gridOpacity": 0.7,
+        "domainColor": MUTED,
+        "tickColor": MUTED,
     },
     "legend": {"orient": "top", "labelFontSize": 12, "labelColor": INK, "labelLimit": 260, "offset": 10},
 }
@@ -54,7 +63,7 @@ def wrapped(title: str) -> list[str]:
 
 
 def by_series(shown: Sequence[str], order: Sequence[str] = (), **channels: Sequence[Any]) -> Spec:
-    """Encodings of the field `series`. A series keeps its place in `order`, and so its colour, when others are hidden."""
+    """Encodings of the field `series`. Each keeps the colour of its place in `order` when others are hidden."""
     every = list(dict.fromkeys([*order, *shown]))
     domain = [name for name in every if name in shown]
     legend = None
@@ -77,25 +86,31 @@ def span(values: Sequence[float], log: bool = False) -> tuple[float, float]:
     """Limits of an axis that holds all the values, with a margin."""
     points = [math.log(value) for value in values] if log else values
     low, high = min(points), max(points)
-    margin = 0.04 * (high - low) or 0.1 * abs(high) or 0.5
+    margin = (
+        0.04 * (high - low) if high - low > 1e-9 * max(abs(high), log) else 0.1 * abs(high) + 0.1 * (log or not high)
+    )
     return (math.exp(low - margin), math.exp(min(high + margin, 700))) if log else (low - margin, high + margin)
 
 
-def _log_ticks(low: float, high: float) -> list[float] | None:
-    if high / low < 4:
-        return None
+def _log_ticks(low: float, high: float) -> list[float]:
+    if high / low < 6:
+        power = 10.0 ** math.floor(math.log10((high - low) / 7))
+        step = next(size * power for size in (1, 2, 5, 10) if (high - low) / (size * power) <= 8)
+        return [round(count * step, 12) for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
     first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
     steps = (1, 2, 5) if high / low < 300 else (1,)
-    return [tick for power in range(first, last + 1) for step in steps if low <= (tick := step * 10.0**power) <= high]
+    ticks = [step * 10.0**exponent for exponent in range(first, last + 1) for step in steps]
+    return [tick for tick in ticks if low <= tick <= high]
 
 
 def position(field: str, title: str | None, limits: tuple[float, float], log: bool = False, **axis: Any) -> Spec:
     """A numeric position channel with fixed limits."""
     extreme = not 1e-4 < max(map(abs, limits)) < 1e7
     axis = {"title": wrapped(title) if title else None, "tickCount": 6, "format": "~e" if extreme else ",~r", **axis}
-    if log and (ticks := _log_ticks(*limits)):
-        axis["values"] = ticks
-    scale = {"type": "log" if log else "linear", "domain": list(limits), "nice": False, "zero": False}
+    if log:
+        # Vega blanks most labels of a log axis unless the count allows for them all.
+        axis |= {"values": _log_ticks(*limits), "tickCount": 40}
+    scale = {"domain": list(limits), "nice": False, **({"type": "log"} if log else {"zero": False})}
     return {"field": field, "type": "quantitative", "scale": scale, "axis": axis}
 
 

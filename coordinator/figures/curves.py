@@ -97,7 +97,7 @@ def curves(
         *(guide("y", at) for at in y_lines if at > 0 or not log_y),
         {
             "mark": {"type": "line", "strokeWidth": 1 if crowded else 2, "opacity": 0.5 if crowded else 1},
-            "encoding": {**along, "strokeDash": {**style["strokeDash"], "legend": None}},
+            "encoding": {**along, "strokeDash": style["strokeDash"]},
         },
         {
             "mark": {
@@ -232,9 +232,14 @@ def histogram(
         said = "withheld" if value is None else number(value)
         bars.append(
             {
-                "x": start + width / len(kinds) / 2, "lo": start, "hi": start + width / len(kinds), "base": 0,
-                "y": (value or 0) * (100 / totals[kind] if shares and totals[kind] else 1), "hidden": value is None,
-                "series": kind, "tip": f"{kind}{', ' * bool(kind)}{place if named else number(place)}: {said}",
+                "x": start + width / len(kinds) / 2,
+                "lo": start,
+                "hi": start + width / len(kinds),
+                "base": 0,
+                "y": (value or 0) * (100 / totals[kind] if shares and totals[kind] else 1),
+                "hidden": value is None,
+                "series": kind,
+                "tip": f"{kind}{', ' * bool(kind)}{place if named else number(place)}: {said}",
             }
         )
     if not bars:

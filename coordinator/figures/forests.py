@@ -55,7 +55,10 @@ class _Lines:
     def layers(self) -> list[Spec]:
         data = {"values": self.labels}
         label = {
-            "type": "text", "align": "right", "x": -10, "limit": {"expr": "compact ? 104 : 250"},
+            "type": "text",
+            "align": "right",
+            "x": -10,
+            "limit": {"expr": "compact ? 104 : 250"},
             "fontWeight": {"expr": "datum.bold ? 'bold' : 'normal'"},
         }
         heading = {"type": "text", "align": "left", "x": 4, "fontWeight": "bold", "limit": {"expr": "width"}}
@@ -63,7 +66,7 @@ class _Lines:
             {
                 "data": data,
                 "transform": where("datum.stripe"),
-                "mark": {"type": "rect", "color": STRIPE, "opacity": 0.85, "aria": False},
+                "mark": {"type": "rect", "color": STRIPE, "opacity": 0.07, "aria": False},
                 "encoding": {"y": {**self.y, "field": "top"}, "y2": {"field": "bottom"}},
             },
             *(
@@ -182,8 +185,14 @@ def forest(
         {
             "transform": where("!compact"),
             "mark": {
-                "type": "text", "align": "left", "x": "width", "dx": 12, "fontSize": 11, "color": INK,
-                "fontWeight": {"expr": "datum.bold ? 'bold' : 'normal'"}, "aria": False,
+                "type": "text",
+                "align": "left",
+                "x": "width",
+                "dx": 12,
+                "fontSize": 11,
+                "color": INK,
+                "fontWeight": {"expr": "datum.bold ? 'bold' : 'normal'"},
+                "aria": False,
             },
             "encoding": {"y": layout.y, "text": {"field": "text"}},
         },

@@ -17,7 +17,7 @@ ALL = ...  # the choice that narrows nothing; no name in a study can be mistaken
 
 @dataclass(frozen=True)
 class Control:
-    """A drop-down list that narrows rows by `field`. `options` maps each choice to its text; the first is the default."""
+    """A drop-down list that narrows rows by `field`. `options` maps choices to text, the default first."""
 
     field: str
     label: str

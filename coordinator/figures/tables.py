@@ -69,7 +69,10 @@ def estimates_table(analysis: Analysis, rows: Sequence[Row], labels: Sequence[st
 def tests_table(rows: Sequence[Row]) -> Table | None:
     if not rows:
         return None
-    labels = ["test", *varying(rows, ("method", "estimator", "source", "population", "subgroup"))]
+    labels = [
+        "test",
+        *(name for name in ("method", "estimator", "source", "population", "subgroup") if distinct(rows, name)),
+    ]
     if len(distinct(rows, "arm")) > 1:
         labels.append("arm")
     lines = [

@@ -21,8 +21,9 @@ def _opening(study: Study, document: Mapping[str, Any]) -> str:
     sites = select(document["sites"], status=("included", "withheld"))
     outcome = study.outcome
     event = f", the event being {outcome.labels[1]}" if outcome.type == "binary" else ""
+    version = document["versions"].get("fedcausal", "")
     text = (
-        f"Data from {plural(len(sites), 'site')} were analysed with fedcausal {document['versions'].get('fedcausal', '')}, "
+        f"Data from {plural(len(sites), 'site')} were analysed with fedcausal {version}, "
         "without pooling patient records: each site computed sums over its own rows and checked them against its "
         f"disclosure policy before release. The treatment was {study.treatment.column} "
         f"({listing(study.arms[1:], 20)} against {study.arms[0]}) and the outcome was {outcome.column} "
@@ -33,7 +34,8 @@ def _opening(study: Study, document: Mapping[str, Any]) -> str:
     text += (
         " Each site used its complete rows."
         if outcome.when_missing == "drop"
-        else " Each site used its rows with complete covariates and treatment; observed outcomes were weighted to stand for missing ones."
+        else " Each site used its rows with complete covariates and treatment; "
+        "observed outcomes were weighted to stand for missing ones."
     )
     if excluded := distinct(select(document["sites"], status="excluded"), "site"):
         text += f" Excluded under their own disclosure rules: {listing(excluded, len(excluded))}."

@@ -15,7 +15,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from coordinator.figures.analysis import distinct, select
 from coordinator.figures.summary import headline_table, study_warnings, summaries
 from coordinator.figures.tables import ABSENT, WITHHELD
-from coordinator.figures.wording import plural
+from coordinator.figures.wording import plural, words
 from coordinator.report import participants
 from coordinator.report.dashboard import Dashboard
 from coordinator.report.library import chart_library
@@ -33,7 +33,7 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(WITHHELD=WITHHELD, ABSENT=ABSENT)
+    environment.globals.update(WITHHELD=WITHHELD, ABSENT=ABSENT, words=words)
     return environment
 
 

@@ -1,0 +1,103 @@
+"""The report as a reader meets it, in the Chromium that is on PATH."""
+
+import shutil
+import tomllib
+from contextlib import contextmanager
+
+import pytest
+
+from coordinator.results import Results
+from protocol.plan import parse_study
+from tests.made_up_results import made_up_record
+
+BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+pytestmark = pytest.mark.skipif(BROWSER is None, reason="no Chromium on PATH")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=BROWSER)
+
+
+def settle(page):
+    page.wait_for_selector("body[aria-busy=false]", timeout=120_000)
+
+
+@contextmanager
+def opened(browser, path, width=1280):
+    """The page, which must make no request and log no error or warning."""
+    page = browser.new_page(viewport={"width": width, "height": 900}, offline=True)
+    requests, complaints = [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("console", lambda message: complaints.append(message.text))
+    page.on("pageerror", lambda error: complaints.append(str(error)))
+    page.goto(path.as_uri())
+    settle(page)
+    yield page
+    page.close()
+    assert complaints == []
+    assert [url for url in requests if not url.startswith(("blob:", "data:"))] == [path.as_uri()]
+
+
+def test_the_controls_change_the_plot_and_the_table(browser, tmp_path):
+    results = Results.from_record(made_up_record(subgroups=(None, "sex=F")))
+    chosen = {"method": "adjusted", "estimator": "dr", "measure": "difference", "subgroup": "all"}
+    estimates = results.estimates.fillna({"subgroup": "all"}).set_index(list(chosen)).sort_index()
+    earlier = []
+    with opened(browser, results.save(tmp_path)) as page:
+        for control, option, code in (
+            ("method", "Borrowed", "borrowed"),
+            ("estimator", "Outcome model", "g"),
+            ("subgroup", "sex=F", "sex=F"),
+            ("measure", "Risk ratio", "ratio"),
+        ):
+            page.select_option(f"[name={control}]", label=option)
+            settle(page)
+            chosen[control] = code
+            scale, form = (1, ".2f") if code == "ratio" else (100, "z.1f")
+            numbers = scale * estimates.loc[tuple(chosen.values()), ["estimate", "lower", "upper"]].to_numpy()
+            expected = [f"{a:{form}} ({b:{form}} to {c:{form}})".replace("-", "−") for a, b, c in numbers]
+            assert expected != earlier
+            for place in ("[data-panel=forest] svg text", "[data-panel=estimates] td"):
+                assert [text for text in page.locator(place).all_text_contents() if " to " in text] == expected
+            earlier = expected
+
+        warning = page.locator("[data-method=borrowed]")
+        assert warning.is_visible()
+        page.select_option("[name=method]", label="Crude")
+        settle(page)
+        assert not warning.is_visible()
+
+        for button, start in (("SVG", b"<svg"), ("PNG", b"\x89PNG")):
+            with page.expect_download() as download:
+                page.locator("[data-panel=forest] button", has_text=button).click()
+            assert download.value.path().read_bytes().startswith(start)
+
+
+def test_names_stay_text_and_fit_a_phone(browser, tmp_path):
+    sites = ("<img src=x onerror=console.log(1)>", "</script><i id=made>", "{{ 7*7 }}'\"\\", "constructor", "long" * 40)
+    record = made_up_record(
+        sites, ("<u>a", "datum.x'"), (None, "<s>"), name="</title><i id=made>", analysis='"><i id=made>'
+    )
+    with opened(browser, Results.from_record(record).save(tmp_path), width=360) as page:
+        assert page.title() == page.locator("h1").text_content() == record.study.name
+        page.locator("[data-panel=forest] .mark-symbol.role-mark path").first.hover()
+        assert sites[0] in page.locator("#vg-tooltip-element").text_content()
+        assert page.locator("#made, img, u, s").count() == 0
+        assert set(sites) <= set(page.locator("[data-panel=estimates] td").all_text_contents())
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert parse_study(tomllib.loads(page.locator("#plan").text_content())).digest == record.study.digest
+
+
+def test_without_scripts_the_answer_and_tables_remain(browser, tmp_path):
+    page = browser.new_page(java_script_enabled=False)
+    page.goto(Results.from_record(made_up_record()).save(tmp_path).as_uri())
+    assert "risk difference in death for aspirin vs usual care" in page.locator("#answer").inner_text()
+    assert page.locator("[data-panel=estimates] tbody tr").count() == 9
+    baseline = page.locator("#patients details tbody tr")
+    assert baseline.first.locator("td").all_text_contents() == ["north", "usual care", "200", "71.3 (11.0)", "withheld"]
+    assert baseline.last.locator("td").last.text_content() == "0 (0%)"
+    page.close()
