@@ -48,6 +48,7 @@ class Chart:
     spec: Spec
     description: str  # for a screen reader
     wide: bool = False  # never set beside another chart
+    pages: tuple["Chart", ...] = ()  # the same chart in parts that each fit a printed page, if it is too tall for one
 
 
 def layered(rows: list[Spec], layers: list[Spec], height: float, title: str | None, description: str) -> Chart:

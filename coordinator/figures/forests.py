@@ -26,7 +26,7 @@ from coordinator.figures.wording import number
 
 _LINE = 14  # pixels for one estimate
 _GAP = 8  # and between two labels
-_TALL = 620  # a taller chart repeats its axis at the top
+_PAGE = 840  # what fits a printed page below a section's heading
 
 
 @dataclass
@@ -35,9 +35,10 @@ class _Lines:
 
     labels: list[Spec]
     height: float = 0
+    top: float = 0
 
     def heading(self, text: str) -> None:
-        self.labels.append({"heading": text, "y": self.height + 16})
+        self.labels.append({"heading": text, "y": self.height + 16, "top": self.height})
         self.height += 28
 
     def line(self, text: str, slots: int, bold: bool = False) -> list[float]:
@@ -48,9 +49,23 @@ class _Lines:
         self.height = bottom
         return [top + _GAP / 2 + (slot + 0.5) * _LINE for slot in range(slots)]
 
+    def pages(self) -> list["_Lines"]:
+        """Parts of about equal height. A heading stays with the line below it."""
+        target = self.height / math.ceil(self.height / _PAGE)
+        parts: list[_Lines] = []
+        for label in self.labels:
+            if not parts or (label["top"] >= target * len(parts) and "heading" not in parts[-1].labels[-1]):
+                parts.append(_Lines([], top=label["top"]))
+            parts[-1].labels.append(label)
+            parts[-1].height = label.get("bottom", label["y"])
+        return parts
+
+    def holds(self, marks: list[Spec]) -> list[Spec]:
+        return [mark for mark in marks if self.top <= mark["y"] < self.height]
+
     @property
     def y(self) -> Spec:
-        return {**field("y"), "scale": {"domain": [self.height, 0], "nice": False}, "axis": None}
+        return {**field("y"), "scale": {"domain": [self.height, self.top], "nice": False}, "axis": None}
 
     def layers(self) -> list[Spec]:
         data = {"values": self.labels}
@@ -152,14 +167,22 @@ def forest(
 
     order = [text_of(row, series) for row in analysis.whole.estimates] if isinstance(series, str) else []
     style = by_series(distinct(points, "series"), order, shape=SHAPES)
-    coloured = {"y": layout.y, "color": style["color"]}
     axis = axis or analysis.axis(measure) + (" (log scale)" if log else "")
     x = position("x", axis, (low, high), log)
+    rules = [*([] if null is None else [guide("x", null, dashed=False)]), *(guide("x", value) for value in guides)]
+
+    def draw(part: _Lines) -> Chart:
+        own = part.holds(points)
+        layers = [*part.layers(), *rules, *_interval_layers(own, x, part.y, style)]
+        return layered(own, layers, part.height - part.top, title, f"Forest plot of {len(own)} estimates. {axis}.")
+
+    return _paged(layout, draw, max(len(point["text"]) for point in points), wide=True)
+
+
+def _interval_layers(points: list[Spec], x: Spec, y: Spec, style: Spec) -> list[Spec]:
+    coloured = {"y": y, "color": style["color"]}
     size = {"expr": "datum.bold ? 130 : 55"}
-    layers = [
-        *layout.layers(),
-        *([] if null is None else [guide("x", null, dashed=False)]),
-        *(guide("x", value) for value in guides),
+    return [
         *(
             {
                 "transform": where(f"isValid(datum.{start})"),
@@ -180,7 +203,7 @@ def forest(
         ),
         {
             "mark": {"type": "point", "filled": True, "opacity": 1, "size": size},
-            "encoding": {**style, "x": x, "y": layout.y, **TIP},
+            "encoding": {**style, "x": x, "y": y, **TIP},
         },
         {
             "transform": where("!compact"),
@@ -194,21 +217,31 @@ def forest(
                 "fontWeight": {"expr": "datum.bold ? 'bold' : 'normal'"},
                 "aria": False,
             },
-            "encoding": {"y": layout.y, "text": {"field": "text"}},
+            "encoding": {"y": y, "text": {"field": "text"}},
         },
     ]
-    chart = layered(points, layers, layout.height, title, f"Forest plot of {len(points)} estimates. {axis}.")
-    return replace(_with_top_axis(chart, x) if layout.height > _TALL else chart, wide=True)
 
 
-def _with_top_axis(chart: Chart, x: Spec) -> Chart:
-    top = {
+def _paged(layout: _Lines, draw: Callable[[_Lines], Chart], longest_text: int = 0, wide: bool = False) -> Chart:
+    whole = replace(draw(layout), wide=wide)
+    if layout.height <= _PAGE:
+        return whole
+    # An unseen line as wide as the longest label and number gives every page the same margins.
+    left = 10 + 7 * max(len(label.get("label", "")) for label in layout.labels)
+    right = 12 + 6 * longest_text if longest_text else 0
+    ends = {"x": {"expr": f"-min({left}, compact ? 114 : 260)"}, "x2": {"expr": f"width + (compact ? 0 : {right})"}}
+    margins = {
         "data": {"values": [{}]},
-        "mark": {"type": "point", "opacity": 0, "aria": False},
-        "encoding": {"x": {**x, "axis": {**x["axis"], "orient": "top", "title": None, "grid": False}}},
+        "mark": {"type": "rule", "stroke": "transparent", "y": 0, "aria": False, **ends},
+        "encoding": {},
     }
-    layers = [{"layer": chart.spec["layer"]}, top]
-    return Chart({**chart.spec, "layer": layers, "resolve": {"axis": {"x": "independent"}}}, chart.description)
+    pages = [draw(part) for part in layout.pages()]
+    return replace(
+        whole,
+        pages=tuple(
+            replace(page, spec={**page.spec, "layer": [margins, *page.spec["layer"]]}, wide=True) for page in pages
+        ),
+    )
 
 
 def _variable(row: Row) -> str:
@@ -250,24 +283,34 @@ def dots(
     if not points:
         return None
     x = position("x", axis, span([0.0, *lines, *(point["x"] for point in points)]))
-    layers = [
-        *layout.layers(),
-        guide("x", 0, dashed=False),
-        *(guide("x", at) for at in lines),
-        {
-            "data": {"values": links},
-            "mark": {"type": "rule", "color": MUTED, "opacity": 0.5, "aria": False},
-            "encoding": {"x": field("lo"), "x2": {"field": "hi"}, "y": layout.y},
-        },
-        {
-            "data": {"values": hidden},
-            "mark": {"type": "text", "align": "right", "x": "width", "dx": -4, "fontStyle": "italic", "color": MUTED},
-            "encoding": {"y": layout.y, "text": {"field": "text"}},
-        },
-        {
-            "mark": {"type": "point", "filled": True, "opacity": 0.9, "size": 65},
-            "encoding": {**by_series(distinct(points, "series"), shape=SHAPES), "x": x, "y": layout.y, **TIP},
-        },
-    ]
-    chart = layered(points, layers, layout.height, title, f"Dot plot. {axis}.")
-    return _with_top_axis(chart, x) if layout.height > _TALL else chart
+
+    def draw(part: _Lines) -> Chart:
+        layers = [
+            *part.layers(),
+            guide("x", 0, dashed=False),
+            *(guide("x", at) for at in lines),
+            {
+                "data": {"values": part.holds(links)},
+                "mark": {"type": "rule", "color": MUTED, "opacity": 0.5, "aria": False},
+                "encoding": {"x": field("lo"), "x2": {"field": "hi"}, "y": part.y},
+            },
+            {
+                "data": {"values": part.holds(hidden)},
+                "mark": {
+                    "type": "text",
+                    "align": "right",
+                    "x": "width",
+                    "dx": -4,
+                    "fontStyle": "italic",
+                    "color": MUTED,
+                },
+                "encoding": {"y": part.y, "text": {"field": "text"}},
+            },
+            {
+                "mark": {"type": "point", "filled": True, "opacity": 0.9, "size": 65},
+                "encoding": {**by_series(distinct(points, "series"), shape=SHAPES), "x": x, "y": part.y, **TIP},
+            },
+        ]
+        return layered(part.holds(points), layers, part.height - part.top, title, f"Dot plot. {axis}.")
+
+    return _paged(layout, draw)

@@ -49,7 +49,11 @@ class Dashboard:
         for panel in [*layout.panels(analysis), *_common_panels(analysis, fields)]:
             places = [place for place, name in enumerate(fields) if name in panel.follows]
             variants = [
-                [self._place(block) for block in blocks(panel.draw(view))]
+                [
+                    self._place(page)
+                    for block in blocks(panel.draw(view))
+                    for page in getattr(block, "pages", ()) or [block]
+                ]
                 for view in views(analysis, [controls[place] for place in places])
             ]
             if any(variants):

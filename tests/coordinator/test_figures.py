@@ -72,6 +72,13 @@ def test_sixty_sites_each_get_a_label_and_room():
     assert min(b["y"] - a["y"] for a, b in pairwise(points(figure))) >= 12
 
 
+def test_a_tall_forest_is_split_into_pages_that_lose_nothing():
+    analysis = Results.from_record(made_up_record([f"site {number}" for number in range(60)]))._analysis("main")
+    chart = forest(analysis, analysis.rows(measure="ratio", estimator=("dr", None)))
+    assert [point for page in chart.pages for point in page.spec["data"]["values"]] == chart.spec["data"]["values"]
+    assert max(page.spec["height"] for page in chart.pages) < 900
+
+
 def test_a_huge_interval_is_cut_with_an_arrow_and_still_printed(results):
     analysis = results._analysis("main")
     rows = analysis.rows(measure="difference", estimator="dr", subgroup=None)

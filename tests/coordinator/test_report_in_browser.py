@@ -79,6 +79,7 @@ def test_the_controls_change_the_plot_and_the_table(browser, tmp_path):
 
 def test_names_stay_text_and_fit_a_phone(browser, tmp_path):
     sites = ("<img src=x onerror=console.log(1)>", "</script><i id=made>", "{{ 7*7 }}'\"\\", "constructor", "long" * 40)
+    sites += tuple(map(str, range(15)))  # enough to split the forest into pages
     record = made_up_record(
         sites, ("<u>a", "datum.x'"), (None, "<s>"), name="</title><i id=made>", analysis='"><i id=made>'
     )
