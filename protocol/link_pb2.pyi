@@ -130,16 +130,18 @@ class Member(_message.Message):
     def __init__(self, site: _Optional[str] = ..., identity: _Optional[bytes] = ...) -> None: ...
 
 class Proposal(_message.Message):
-    __slots__ = ("plan", "roster", "nonce", "proposed")
+    __slots__ = ("plan", "roster", "nonce", "proposed", "label")
     PLAN_FIELD_NUMBER: _ClassVar[int]
     ROSTER_FIELD_NUMBER: _ClassVar[int]
     NONCE_FIELD_NUMBER: _ClassVar[int]
     PROPOSED_FIELD_NUMBER: _ClassVar[int]
+    LABEL_FIELD_NUMBER: _ClassVar[int]
     plan: str
     roster: _containers.RepeatedCompositeFieldContainer[Member]
     nonce: bytes
     proposed: str
-    def __init__(self, plan: _Optional[str] = ..., roster: _Optional[_Iterable[_Union[Member, _Mapping]]] = ..., nonce: _Optional[bytes] = ..., proposed: _Optional[str] = ...) -> None: ...
+    label: str
+    def __init__(self, plan: _Optional[str] = ..., roster: _Optional[_Iterable[_Union[Member, _Mapping]]] = ..., nonce: _Optional[bytes] = ..., proposed: _Optional[str] = ..., label: _Optional[str] = ...) -> None: ...
 
 class Question(_message.Message):
     __slots__ = ("hello", "federation", "proposal", "request", "round")
@@ -156,17 +158,19 @@ class Question(_message.Message):
     def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., federation: _Optional[bytes] = ..., proposal: _Optional[bytes] = ..., request: _Optional[bytes] = ..., round: _Optional[int] = ...) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("hello", "federation", "proposal_digest", "request_digest", "standing", "reply")
+    __slots__ = ("hello", "federation", "proposal_digest", "request_digest", "standing", "reply", "round")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     FEDERATION_FIELD_NUMBER: _ClassVar[int]
     PROPOSAL_DIGEST_FIELD_NUMBER: _ClassVar[int]
     REQUEST_DIGEST_FIELD_NUMBER: _ClassVar[int]
     STANDING_FIELD_NUMBER: _ClassVar[int]
     REPLY_FIELD_NUMBER: _ClassVar[int]
+    ROUND_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
     federation: bytes
     proposal_digest: bytes
     request_digest: bytes
     standing: Standing
     reply: bytes
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., federation: _Optional[bytes] = ..., proposal_digest: _Optional[bytes] = ..., request_digest: _Optional[bytes] = ..., standing: _Optional[_Union[Standing, str]] = ..., reply: _Optional[bytes] = ...) -> None: ...
+    round: int
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., federation: _Optional[bytes] = ..., proposal_digest: _Optional[bytes] = ..., request_digest: _Optional[bytes] = ..., standing: _Optional[_Union[Standing, str]] = ..., reply: _Optional[bytes] = ..., round: _Optional[int] = ...) -> None: ...

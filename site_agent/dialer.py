@@ -88,21 +88,29 @@ def attend(site: str, line: Line, handle: Callable[[bytes], bytes], welcomed: Ca
             outgoing.put(None)
 
 
-def keep_attending(site: str, line: Callable[[], Line], handle: Callable[[bytes], bytes]) -> None:
+def keep_attending(
+    site: str, line: Callable[[], Line], handle: Callable[[bytes], bytes], connected: Callable[[], None] = lambda: None
+) -> None:
     """Answer until turned away, redialling with back-off. `line` is called each time, to pick up a renewal."""
     pause, reported = FIRST_PAUSE_SECONDS, ""
 
     def welcomed() -> None:
         nonlocal pause, reported
         pause, reported = FIRST_PAUSE_SECONDS, ""
+        connected()
         log.info("Connected to the coordinator.")
 
     while True:
+        used = line()
         try:
-            attend(site, line(), handle, welcomed)
+            attend(site, used, handle, welcomed)
             trouble = "The coordinator closed the connection."
         except Unreachable as error:
             trouble = str(error)
+        except FederationError:
+            if line() == used:
+                raise
+            trouble = "The certificate was renewed."
         if trouble != reported:
             log.warning("%s Trying again, at least every %.0f s.", trouble, LONGEST_PAUSE_SECONDS)
             reported = trouble

@@ -6,7 +6,7 @@ from typing import Any
 from estimators.cohort import Cohort
 from protocol.identity import Identity
 from protocol.plan import parse_study
-from site_agent.approval import approve
+from site_agent.approval import approve_in_simulation
 from site_agent.audit import AuditLog
 from site_agent.policy import Policy
 from site_agent.site import Site
@@ -16,5 +16,5 @@ def simulated_handler(
     plan: Mapping[str, Any], roster: Mapping[str, bytes], cohort: Cohort, policy: Policy, private_identity: bytes
 ) -> Callable[[bytes], bytes]:
     identity = Identity.from_private_bytes(private_identity)
-    approval = approve(parse_study(plan), roster, cohort)
+    approval = approve_in_simulation(parse_study(plan), roster, cohort)
     return Site(approval, cohort, policy, identity, AuditLog(None, identity)).handle

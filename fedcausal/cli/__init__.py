@@ -5,7 +5,7 @@ import sys
 import typer
 import typer.core
 
-from fedcausal.cli import plans, report, run
+from fedcausal.cli import coordinator, plans, report, run, site
 from protocol.errors import FedcausalError
 
 # Where rich is installed, typer 0.20 escapes plain help for it too, and prints "\[required]".
@@ -24,6 +24,8 @@ app.command()(plans.init)
 app.command()(plans.check)
 app.command()(plans.schema)
 app.command()(report.report)
+app.add_typer(coordinator.app, name="coordinator")
+app.add_typer(site.app, name="site")
 
 
 def _print_version(wanted: bool) -> None:

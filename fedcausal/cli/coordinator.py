@@ -1,0 +1,264 @@
+"""`fedcausal coordinator`: creating a federation, enrolling its sites, and running studies on it."""
+
+import math
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fedcausal.cli.party import say, say_table, until_stopped, warn
+from protocol.errors import FederationError, InputError
+
+if TYPE_CHECKING:
+    from coordinator.federation import Federation, Member
+    from coordinator.record import Progress
+    from coordinator.transports import Carrier
+
+app = typer.Typer(
+    help="Coordinate a real federation: init, invite, serve, propose, run.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+
+DEFAULT_FOLDER = Path("federation")
+FolderFlag = Annotated[
+    Path, typer.Option("--dir", metavar="DIR", envvar="FEDCAUSAL_FEDERATION", help="The federation's folder.")
+]
+SiteArgument = Annotated[str, typer.Argument(metavar="SITE", help="The site's name, as study files spell it.")]
+
+
+class Route(StrEnum):
+    network = "network"
+    folder = "folder"
+
+
+def _federation(folder: Path) -> "Federation":
+    from coordinator.federation import Federation
+
+    return Federation(folder)
+
+
+@app.command()
+def init(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="What the sites will see the federation called.")],
+    address: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="What sites dial. Leave out if all exchange files.")
+    ] = None,
+    listen: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Where to listen, if not on that port of every interface.")
+    ] = None,
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Create a federation, with its own keys and certificate authority."""
+    from coordinator.federation import Federation
+
+    federation = Federation.create(folder, name, address, listen)
+    say(f"Created '{name}' in {folder}. Back that folder up, and keep it private.")
+    say(f"Federation fingerprint: {federation.fingerprint}")
+    say(
+        "Next: `fedcausal coordinator invite SITE` for each site"
+        + (", and `serve`." if address else ", `--by folder`.")
+    )
+
+
+@app.command()
+def invite(
+    site: SiteArgument,
+    by: Annotated[Route, typer.Option(help="network: the site dials in. folder: files are carried.")] = Route.network,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where to write it. [default: SITE.invitation]")
+    ] = None,
+    days: Annotated[int, typer.Option(min=1, max=365, help="How long the invitation lasts.")] = 14,
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Write a one-time invitation for a site. An earlier one for that site stops working."""
+    from protocol.link import site_label
+
+    federation = _federation(folder)
+    out = out or Path(f"{site_label(site)}.invitation")
+    if out.exists() and out.suffix != ".invitation":
+        raise InputError(f"{out} exists already and is left as it is. Name another file with --out.")
+    invitation = federation.invite(site, "folder" if by is Route.folder else "network", days, out)
+    say(f"Wrote {out}. It lets '{site}' join once, until {invitation.expires:%Y-%m-%d}. Send it privately.")
+    say(f"Give the federation's fingerprint by another route: {federation.fingerprint}")
+
+
+@app.command()
+def admit(
+    application: Annotated[Path, typer.Argument(metavar="FILE", help="The application that `site join` wrote.")],
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Enrol a site that was invited with `--by folder`."""
+    from protocol.enrolment import open_application, read_enrolment
+    from protocol.identity import fingerprint
+
+    federation, enrolment = _federation(folder), read_enrolment(application)
+    try:
+        site = federation.enrol(enrolment).site
+    except FederationError as error:
+        raise InputError(f"{application}: {error}") from None
+    say(f"Site '{site}' has joined. Confirm its fingerprint with its steward:")
+    say(f"  {fingerprint(open_application(enrolment).identity)}")
+
+
+@app.command()
+def revoke(site: SiteArgument, folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Shut a site out, at once. Proposals that list it can no longer go on."""
+    _federation(folder).revoke(site)
+    say(f"Site '{site}' is revoked. To let it back with new keys, invite it again.")
+
+
+@app.command()
+def propose(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")],
+    label: Annotated[
+        str | None, typer.Option(metavar="NAME", help="What commands will call it. [default: the file's name]")
+    ] = None,
+    again: Annotated[bool, typer.Option("--again", help="Start a proposed plan over, with new approvals.")] = False,
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Put a study before its sites for approval."""
+    from coordinator import proposals
+
+    federation = _federation(folder)
+    proposal, new = proposals.propose(federation, study, label, again)
+    if new:
+        say(f"Proposed '{proposal.label}' to {len(proposal.roster)} site{'s' * (len(proposal.roster) != 1)}.")
+    else:
+        say(f"This plan is proposed already, as '{proposal.label}'. To start it over with new approvals, add --again.")
+    say(f"Proposal fingerprint: {proposal.fingerprint}")
+    for site in proposal.roster:
+        if federation.active(site).route == "folder":
+            say(f"Carry {proposals.mailbox(federation).tray(site)} to '{site}'.")
+    say(f"Next: `fedcausal coordinator status`, then `fedcausal coordinator run {proposal.label} --out results`.")
+
+
+def _state(member: "Member", connected: tuple[str, ...]) -> str:
+    from datetime import UTC, datetime
+
+    if member.revoked:
+        return f"revoked on {member.revoked:%Y-%m-%d}"
+    if member.identity is None:
+        live = member.invitation_expires > datetime.now(UTC)
+        return f"{'invited until' if live else 'invitation expired on'} {member.invitation_expires:%Y-%m-%d}"
+    return "by folder" if member.route == "folder" else "connected" if member.site in connected else "not connected"
+
+
+def _warn_of_expiry(federation: "Federation") -> None:
+    from protocol.certificates import expiry_warning
+
+    for member in federation.members():
+        if not member.revoked and member.certificate_expires and (when := expiry_warning(member.certificate_expires)):
+            warn(f"The certificate of site '{member.site}' {when}. Its steward should run `fedcausal site renew`.")
+
+
+@app.command()
+def status(folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Show who has joined, who is connected and who has approved."""
+    from coordinator.listener import connected_sites
+    from coordinator.proposals import journal, proposals, standing
+    from protocol.identity import fingerprint
+
+    federation = _federation(folder)
+    connected = connected_sites(federation)
+    say(f"Federation '{federation.charter.name}', fingerprint {federation.fingerprint}")
+    if address := federation.settings.address:
+        say(f"Sites dial {address}." + (" Nothing is listening: start `serve`." if connected is None else ""))
+    rows = [
+        (
+            member.site,
+            _state(member, connected or ()),
+            fingerprint(member.identity) if member.identity else "",
+            f"{member.certificate_expires:%Y-%m-%d}" if member.certificate_expires else "",
+        )
+        for member in federation.members()
+    ]
+    say()
+    say_table([("Site", "State", "Fingerprint", "Certificate until"), *rows] if rows else [("No site is invited.",)])
+    for proposal in proposals(federation):
+        begun = journal(federation, proposal).rounds_begun()
+        say(f"\nProposal '{proposal.label}' of {proposal.proposed[:10]}: {proposal.study.name}")
+        say(f"  Fingerprint {proposal.fingerprint}; " + (f"has reached round {begun}" if begun else "not run yet"))
+        say_table([(site, standing(federation, proposal, site)) for site in proposal.roster])
+    _warn_of_expiry(federation)
+
+
+@app.command()
+def serve(folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Listen for sites until stopped, so that they can join, fetch proposals and stay connected."""
+    with until_stopped("Stopped listening.", 0):
+        from coordinator.listener import Listener, exclusively
+
+        federation = _federation(folder)
+        if not federation.settings.address:
+            raise InputError("This federation has no address to serve. Set `address` in federation.toml.")
+        _warn_of_expiry(federation)
+        busy = f"Another process is already serving the federation in {folder}."
+        with exclusively(folder / "serve.lock", busy), Listener(federation) as listener:
+            listener.step()
+            if not listener.listening:
+                say("A run is listening for now. This process takes over when it ends.")
+            while True:
+                listener.step()
+
+
+@app.command()
+def run(
+    proposal: Annotated[str, typer.Argument(metavar="PROPOSAL", help="A proposal's label, or its study file.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where results.json, estimates.csv and report.html go.")],
+    wait: Annotated[
+        float,
+        typer.Option(min=0, metavar="SECONDS", help="How long to wait for each round, before naming who is away."),
+    ] = 600,
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Run a proposed study, or resume it where it stopped.
+
+    Exit status: 0 done; 1 a site is away, or an analysis was refused or failed; 2 bad input.
+    """
+    raise typer.Exit(run_and_save(folder, proposal, out, wait))
+
+
+def run_and_save(folder: Path, wanted: str, out: Path, wait: float, carrier: "Carrier | None" = None) -> int:
+    """The whole of `run`, over any carrier. Returns the exit status."""
+    if math.isnan(wait):
+        raise InputError("--wait takes a number of seconds.")
+    with until_stopped("Stopped. The work so far is kept: the same command resumes it.", 130):
+        import logging
+
+        from coordinator.deployment import run_proposal
+        from coordinator.proposals import find_proposal
+        from fedcausal.inputs import writable_folder
+
+        def progress(step: "Progress") -> None:
+            logging.getLogger("fedcausal").info("Round %d: %s", step.round, step.activity)
+
+        federation = _federation(folder)
+        proposal, out = find_proposal(federation, wanted), writable_folder(out)
+        _warn_of_expiry(federation)
+        record = run_proposal(federation, proposal, wait, carrier, progress)
+
+        from rich.console import Console
+
+        from coordinator.results import Results
+        from coordinator.terminal import show
+
+        results = Results.from_record(record)
+        results.save(out)
+        show(results, Console())
+        say(f"\nSaved in {out}: report.html, estimates.csv, results.json")
+    return 0 if results.ok else 1
+
+
+@app.command()
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .request or .reply file.")],
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Check the signature of a request or reply, and say in plain words what it holds."""
+    from protocol.envelopes import describe_file
+
+    federation = _federation(folder)
+    identities = {member.site: member.identity for member in federation.members() if member.identity}
+    say(describe_file(file, federation.charter.coordinator, identities))

@@ -1,0 +1,165 @@
+"""`fedcausal site`: joining a federation, answering its coordinator, and reading the audit log."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fedcausal.cli import steward
+from fedcausal.cli.party import logging_to_terminal, say, say_table, until_stopped, warn
+from fedcausal.cli.steward import DEFAULT_FOLDER, FolderFlag, open_home, try_sync
+from protocol.errors import FedcausalError, FederationError
+
+if TYPE_CHECKING:
+    from site_agent.audit import Entry
+
+app = typer.Typer(
+    help="Take part in a real federation as a hospital: join, preview, approve, serve.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+audit = typer.Typer(help="Read or verify the record of all that left.", no_args_is_help=True, rich_markup_mode=None)
+app.add_typer(audit, name="audit")
+
+
+@app.command()
+def join(
+    invitation: Annotated[Path, typer.Argument(metavar="INVITATION", help="The file that the coordinator sent.")],
+    fingerprint: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="The federation's fingerprint, as given by another route.")
+    ] = None,
+    proxy: Annotated[
+        str | None, typer.Option(metavar="URL", help="Dial through this HTTP proxy: http://HOST:PORT.")
+    ] = None,
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Make this site's keys, and join with a one-time invitation. No private key leaves this machine."""
+    from protocol import identity
+    from site_agent import membership
+    from site_agent.dialer import Unreachable
+
+    try:
+        home = membership.join(folder, invitation, proxy, fingerprint)
+    except Unreachable as error:
+        if not proxy and (os.environ.get("https_proxy") or os.environ.get("HTTPS_PROXY")):
+            raise FederationError(f"{error} The environment's proxy is not used unless named with --proxy.") from None
+        raise
+    if home.settings.address:
+        say(f"Joined '{home.charter.name}' as '{home.name}'.")
+    else:
+        say(f"To finish joining as '{home.name}', carry {folder / membership.APPLICATION_FILE} to the coordinator.")
+    say("Confirm both fingerprints with the coordinator, by another route than the invitation took:")
+    say_table([("Federation", identity.fingerprint(home.charter.digest)), ("This site", home.fingerprint)])
+    say(f"Your disclosure policy is {folder / 'policy.toml'}. Back up {folder}, and keep it private.")
+
+
+@app.command()
+def status(folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Fetch new proposals, and show them with this site's fingerprint and certificate."""
+    from protocol.identity import fingerprint
+    from site_agent.decisions import dockets
+    from site_agent.membership import expires
+
+    home = open_home(folder)
+    reached = try_sync(home)
+    say(f"Site '{home.name}', fingerprint {home.fingerprint}")
+    say(f"Federation '{home.charter.name}', fingerprint {fingerprint(home.charter.digest)}")
+    if address := home.settings.address:
+        say(f"Coordinator {address}: {'reached' if reached else 'not reached'}")
+    if end := expires(home):
+        say(f"Certificate until {end:%Y-%m-%d}")
+    rows = [
+        (one.proposal.label, one.state(), one.proposal.proposed[:10], one.proposal.study.name) for one in dockets(home)
+    ]
+    say()
+    say_table([("Proposal", "State", "Date", "Title"), *rows] if rows else [("No proposal has arrived.",)])
+
+
+for _command in (steward.show, steward.check, steward.preview, steward.approve, steward.decline):
+    app.command()(_command)
+
+
+@app.command()
+def serve(folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Dial the coordinator and answer on approved studies, until stopped. It redials after any outage."""
+    with until_stopped("Stopped. A study under way waits for this site.", 0):
+        from site_agent import service
+        from site_agent.home import SiteHome
+
+        service.serve(SiteHome(folder))
+
+
+@app.command()
+def answer(
+    place: Annotated[Path, typer.Argument(metavar="FOLDER|FILE", help="Carried .request files, or one of them.")],
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Answer carried requests. Each .reply is written beside its request, to be inspected and carried back."""
+    from protocol import link_pb2
+    from protocol.envelopes import standing_words
+    from site_agent.service import answer_files
+
+    worst, idle = 0, True
+    with logging_to_terminal():
+        for path, outcome in answer_files(open_home(folder), place):
+            idle = False
+            if isinstance(outcome, FedcausalError):
+                warn(f"{path} was not answered. {outcome}")
+                worst = 2
+            elif outcome.reply:
+                say(f"Wrote {path}: the reply to round {outcome.round}.")
+            else:
+                say(f"Wrote {path}: it holds no data, and says that this site {standing_words(outcome.standing)}.")
+                decided = outcome.standing in (link_pb2.APPROVED, link_pb2.UNDECIDED, link_pb2.DECLINED)
+                worst = max(worst, 0 if decided and not outcome.request_digest else 1)
+    if idle:
+        say("Every request there has its reply already.")
+    raise typer.Exit(worst)
+
+
+@app.command()
+def inspect(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .request or .reply file.")],
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Check the signature of a request or reply, and say in plain words what it holds."""
+    from protocol.envelopes import describe_file
+
+    home = open_home(folder)
+    say(describe_file(file, home.charter.coordinator, {home.name: home.identity.public}))
+
+
+@app.command()
+def renew(folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Get a new certificate, before or after the old one expires. Fingerprints and approvals stay as they are."""
+    from site_agent import membership
+    from site_agent.home import SiteHome
+
+    home = SiteHome(folder)
+    membership.renew(home)
+    try_sync(home)  # the first use of a new certificate retires the old one
+    say(f"Renewed until {membership.expires(home):%Y-%m-%d}. A running `serve` switches over by itself.")
+
+
+def _verified_entries(folder: Path) -> "list[Entry]":
+    from site_agent.audit import verify_log
+    from site_agent.home import SiteHome
+
+    home = SiteHome(folder)
+    return verify_log(home.log_path, home.identity.public)
+
+
+@audit.command("show")
+def audit_show(folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Say in plain words what this site approved, was asked, released and refused."""
+    from site_agent.audit import describe_log
+
+    say(describe_log(_verified_entries(folder)))
+
+
+@audit.command("verify")
+def audit_verify(folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Check that the log has been neither edited nor shortened. Exit status 1 if it has."""
+    count = len(_verified_entries(folder))
+    say(f"The audit log is intact: {count} {'entry' if count == 1 else 'entries'}, chained, signed and sealed.")

@@ -1,0 +1,173 @@
+"""The commands of `fedcausal site` with which a data steward examines a proposal and decides on it."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fedcausal.cli.party import logging_to_terminal, say, say_table, warn
+from protocol.errors import FederationError, InputError
+
+if TYPE_CHECKING:
+    from estimators.cohort import Cohort
+    from site_agent.decisions import Docket, Source
+    from site_agent.home import SiteHome
+    from site_agent.policy import Policy
+
+DEFAULT_FOLDER = Path("site")
+FolderFlag = Annotated[Path, typer.Option("--dir", metavar="DIR", envvar="FEDCAUSAL_SITE", help="This site's folder.")]
+ProposalArgument = Annotated[str, typer.Argument(metavar="PROPOSAL", help="A proposal's label or fingerprint.")]
+DataFlag = Annotated[Path | None, typer.Option(metavar="FILE", help="This site's rows.")]
+SettingsFlag = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Reader settings (TOML): this site's own names, codes or query.")
+]
+
+
+def open_home(folder: Path) -> "SiteHome":
+    from site_agent.home import SiteHome
+    from site_agent.membership import certificate_warning
+
+    home = SiteHome(folder)
+    if warning := certificate_warning(home):
+        warn(warning)
+    return home
+
+
+def try_sync(home: "SiteHome") -> bool:
+    """A steward's work goes on without the coordinator. `serve` tells it later."""
+    from site_agent.service import sync
+
+    if not home.settings.address:
+        return False
+    try:
+        with logging_to_terminal():
+            sync(home)
+    except FederationError as error:
+        warn(str(error))
+        return False
+    return True
+
+
+def _docket(folder: Path, wanted: str) -> "Docket":
+    from site_agent.decisions import find_docket, matching_dockets
+
+    home = open_home(folder)
+    if not matching_dockets(home, wanted):
+        try_sync(home)
+    return find_docket(home, wanted)
+
+
+def _read(docket: "Docket", data: Path | None, settings: Path | None) -> "tuple[Source, Cohort]":
+    from site_agent.decisions import Source
+
+    if data is None and settings is None:
+        raise InputError("Name this site's rows with --data, or a query under [sql] in the file given to --settings.")
+    source = Source(data=data and data.absolute(), settings=settings and settings.absolute())
+    cohort = source.read(docket.proposal.study, docket.home.name)
+    say(f"The data fits the plan: {cohort.size:,} usable rows, and {cohort.left_out:,} left out as incomplete.")
+    return source, cohort
+
+
+def _introduce(docket: "Docket") -> None:
+    from protocol.identity import fingerprint
+
+    proposal = docket.proposal
+    say(f"Proposal '{proposal.label}' ({docket.state()}): {proposal.study.name}")
+    say(f"Fingerprint {proposal.fingerprint}. It covers the plan and these keys, and is the same at every site.")
+    say_table([(site, proposal.study.sites[site].role, fingerprint(key)) for site, key in proposal.roster.items()])
+    for caution in docket.cautions():
+        warn(caution)
+
+
+def _preview(docket: "Docket", cohort: "Cohort", policy: "Policy") -> str | None:
+    """Prints what would leave. Returns the warning about an earlier cohort that is nearly this one, if there is one."""
+    from site_agent.preview import preview
+
+    say("\n" + preview(docket.proposal.study, cohort, policy).text)
+    if near_miss := docket.near_miss(cohort):
+        warn(near_miss)
+    return near_miss
+
+
+def _confirm(question: str, flag: str) -> None:
+    if not sys.stdin.isatty():
+        raise InputError(f"Nothing was approved. Run this in a terminal to be asked, or add {flag}.")
+    if not typer.confirm(question):
+        say("Nothing was approved.")
+        raise typer.Exit(1)
+
+
+def _announce(docket: "Docket") -> None:
+    if docket.home.settings.address:
+        try_sync(docket.home)
+    else:
+        say("Run `fedcausal site answer` on the carried folder, so that the coordinator learns of it.")
+
+
+def show(proposal: ProposalArgument, folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Show a proposal: its sites with their fingerprints, and its whole plan."""
+    import tomli_w
+
+    docket = _docket(folder, proposal)
+    _introduce(docket)
+    say("\n" + tomli_w.dumps(docket.proposal.study.content).rstrip())
+
+
+def check(
+    proposal: ProposalArgument,
+    data: DataFlag = None,
+    settings: SettingsFlag = None,
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Read this site's data against a proposal's plan. Nothing about the data is sent."""
+    _read(_docket(folder, proposal), data, settings)
+
+
+def preview(
+    proposal: ProposalArgument,
+    data: DataFlag = None,
+    settings: SettingsFlag = None,
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Show what a proposal would release, and which rules it would trip. Nothing about the data is sent."""
+    docket = _docket(folder, proposal)
+    _introduce(docket)
+    _preview(docket, _read(docket, data, settings)[1], docket.home.policy())
+
+
+def approve(
+    proposal: ProposalArgument,
+    data: DataFlag = None,
+    settings: SettingsFlag = None,
+    yes: Annotated[bool, typer.Option("--yes", help="Approve without being asked.")] = False,
+    accept_near_miss: Annotated[
+        bool, typer.Option("--accept-near-miss", help="Even if the rows differ from earlier ones by only a few.")
+    ] = False,
+    folder: FolderFlag = DEFAULT_FOLDER,
+) -> None:
+    """Preview a proposal, then approve it. The approval pins the plan, the roster, the data and the policy."""
+    docket = _docket(folder, proposal)
+    _introduce(docket)
+    source, cohort = _read(docket, data, settings)
+    policy = docket.home.policy()
+    if (grant := docket.binding_grant(cohort)) and grant.policy != policy:
+        warn("This site has begun to answer, so the study keeps the policy that it was first approved under.")
+        policy = grant.policy
+    near_miss = _preview(docket, cohort, policy)
+    if near_miss and not accept_near_miss:
+        _confirm("Use these rows despite that risk?", "--accept-near-miss to take that risk")
+    if not yes:
+        _confirm(f"Approve '{docket.proposal.label}'?", "--yes")
+    docket.approve(source, cohort, policy, f"The steward accepted this warning: {near_miss}" if near_miss else "")
+    serving = " The site answers while `fedcausal site serve` runs." if docket.home.settings.address else ""
+    say(f"\nApproved '{docket.proposal.label}'.{serving}")
+    _announce(docket)
+
+
+def decline(proposal: ProposalArgument, folder: FolderFlag = DEFAULT_FOLDER) -> None:
+    """Decline a proposal, or withdraw an approval. The site answers nothing more on it."""
+    docket = _docket(folder, proposal)
+    docket.decline()
+    say(f"Declined '{docket.proposal.label}'.")
+    _announce(docket)

@@ -1,0 +1,86 @@
+"""The small files that a party keeps in its own folder: records, settings and secrets."""
+
+import json
+import os
+import shlex
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, PlainSerializer, ValidationError
+
+from protocol.errors import InputError
+from protocol.files import write_atomically
+from protocol.plan import read_toml
+from protocol.section import Section, describe_faults
+
+STORED_FORMAT = 1
+_MAX_RECORD_BYTES = 32 * 2**20
+_EDITABLE = ("federation.toml", "site.toml")
+
+Hex = Annotated[
+    bytes,
+    BeforeValidator(lambda given: bytes.fromhex(given) if isinstance(given, str) else given),
+    PlainSerializer(bytes.hex),
+]
+
+
+def require_format(version: Any, origin: object) -> None:
+    if isinstance(version, int) and version > STORED_FORMAT:
+        raise InputError(f"{origin} has format {version}; this version reads up to {STORED_FORMAT}. Upgrade fedcausal.")
+
+
+def read_limited(path: Path, limit: int, what: str) -> bytes:
+    try:
+        with path.open("rb") as file:
+            if os.fstat(file.fileno()).st_size <= limit:
+                return file.read(limit)
+    except OSError as error:
+        raise InputError(f"Cannot read the {what} {path}: {error.strerror}.") from None
+    raise InputError(f"{path} is over the limit of {limit // 2**20} MB for a file of this kind ({what}).")
+
+
+def read_secret(path: Path) -> bytes:
+    content = read_limited(path, _MAX_RECORD_BYTES, "key file")
+    if os.name == "posix" and path.stat().st_mode & 0o077:
+        raise InputError(f"Other users can open the key file {path}. Run: chmod 600 {shlex.quote(str(path))}")
+    return content
+
+
+def private_folder(path: Path) -> None:
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.chmod(0o700)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {path}: {error.strerror}.") from None
+
+
+class Stored(Section):
+    """An owner-only file with a format version. It is TOML if people may edit it, and else JSON."""
+
+    format: int = STORED_FORMAT
+
+    @classmethod
+    def load(cls, path: Path, what: str) -> Self:
+        try:
+            toml = path.name in _EDITABLE
+            content = read_toml(path, what) if toml else json.loads(read_limited(path, _MAX_RECORD_BYTES, what))
+            require_format(content.get("format"), path)
+            return cls.model_validate(content)
+        except ValidationError as error:
+            # A value is left out of the message, as it may be a key or a password.
+            faults = "; ".join(fault.partition(", not ")[0] for fault in describe_faults(error))
+            raise InputError(f"{path} is not a valid {what}: {faults[:400]}") from None
+        except (ValueError, AttributeError, RecursionError):
+            raise InputError(f"{path} is not a valid {what}: it is damaged, or is another kind of file.") from None
+
+    def save(self, path: Path) -> None:
+        if path.name in _EDITABLE:
+            pairs = self.model_dump(mode="json", exclude_none=True).items()
+            text = "".join(f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in pairs)
+        else:
+            text = self.model_dump_json(indent=1) + "\n"
+        write_atomically(path, text, private=True)
+
+
+class StoredProposal(Stored):
+    content: Hex

@@ -1,0 +1,123 @@
+"""Turns a signed request envelope into a signed reply envelope, whatever carried it to the site."""
+
+import logging
+import secrets
+from collections.abc import Callable
+from pathlib import Path
+
+from protocol import link_pb2
+from protocol.envelopes import Proposal, digest, open_question, seal
+from protocol.errors import FedcausalError, FederationError, PlanError
+from protocol.files import write_atomically
+from protocol.link import hello, printable, version_fault
+from site_agent.approval import Approval, cohort_digest
+from site_agent.decisions import Docket, Grant
+from site_agent.home import SiteHome
+
+log = logging.getLogger("fedcausal")
+
+_STUDIES_IN_MEMORY = 2
+
+
+class _Trouble(Exception):
+    """The standing goes to the coordinator. The text may quote a cell, so it stays in the site's own output."""
+
+    def __init__(self, standing: link_pb2.Standing, text: object) -> None:
+        super().__init__(str(text))
+        self.standing = standing
+
+
+def answer_envelope(folder: Path, sealed: bytes) -> bytes:
+    """For a carrier that starts a new process for each message."""
+    return Desk(SiteHome(folder)).answer(sealed)
+
+
+class Desk:
+    def __init__(self, home: SiteHome) -> None:
+        self._home = home
+        self._token = secrets.token_bytes(16)
+        self._sites: dict[bytes, Callable[[bytes], bytes]] = {}  # by the approval's secret, last used last
+        self._reported: dict[bytes, str] = {}
+
+    def open(self, sealed: bytes) -> link_pb2.Question:
+        """The question in an envelope, if this site's coordinator addressed it to this site."""
+        home = self._home
+        question = open_question(sealed, home.charter.coordinator)
+        if (question.hello.site, question.federation) != (home.name, home.charter.digest):
+            raise FederationError(f"It is addressed to site '{printable(question.hello.site)}', not to this one.")
+        return question
+
+    def answer(self, sealed: bytes) -> bytes:
+        """Never raises, and never lets the text of an error out: trouble is a code in the reply."""
+        answer = link_pb2.Answer(hello=hello(self._home.name), federation=self._home.charter.digest)
+        try:
+            self._fill(answer, sealed)
+            self._reported.pop(answer.proposal_digest, None)
+        except _Trouble as trouble:
+            self._report(answer, trouble.standing, str(trouble))
+        except (FedcausalError, OSError) as error:
+            self._report(answer, link_pb2.CANNOT_RECORD, str(error))
+        except Exception as error:
+            self._report(answer, link_pb2.FAILED, f"Unexpected error: {error!r}")
+        return seal(answer, self._home.identity)
+
+    def _report(self, answer: link_pb2.Answer, standing: link_pb2.Standing, text: str) -> None:
+        answer.standing, answer.reply = standing, b""
+        # The coordinator keeps asking, and one line is enough.
+        if self._reported.get(answer.proposal_digest) != text:
+            log.warning("Not answering. %s", text)
+        self._reported[answer.proposal_digest] = text
+
+    def _fill(self, answer: link_pb2.Answer, sealed: bytes) -> None:
+        try:
+            question = self.open(sealed)
+        except FederationError as error:
+            raise _Trouble(link_pb2.BAD_ENVELOPE, f"A request could not be used. {error}") from None
+        proposal = Proposal(question.proposal)
+        answer.proposal_digest, answer.request_digest = proposal.digest, digest(question.request)
+        answer.round = question.round
+        if fault := version_fault(question.hello, "the coordinator", "this site"):
+            raise _Trouble(link_pb2.OTHER_VERSION, fault)
+        docket = Docket(self._home, proposal)
+        try:
+            if docket.file():
+                log.info("Proposal '%s' has arrived. See it with `fedcausal site show %s`.", *[proposal.label] * 2)
+        except PlanError as error:
+            raise _Trouble(link_pb2.PLAN_UNREADABLE, error) from None
+        if not question.request:
+            answer.standing = docket.standing()
+            return
+        with docket.lock():
+            decision = docket.decision()
+            if not (decision and decision.approved and decision.grant):
+                raise _Trouble(docket.standing(), f"Proposal '{proposal.label}' is {docket.state()}.")
+            answer.reply = self._reply(docket, decision.grant, question.request)
+            answer.standing = link_pb2.APPROVED
+        log.info("Answered round %d of '%s' with %d bytes.", question.round, proposal.label, len(answer.reply))
+
+    def _reply(self, docket: Docket, grant: Grant, request: bytes) -> bytes:
+        # Taken out while in use: after a failure, or an answer by another process, only the log knows what has left.
+        handle = self._sites.pop(grant.secret, None)
+        if handle is None or not docket.turn_path.is_file() or docket.turn_path.read_bytes() != self._token:
+            handle = self._load(docket, grant)
+            write_atomically(docket.turn_path, self._token, private=True)
+        reply = handle(request)
+        self._sites = dict([*self._sites.items(), (grant.secret, handle)][-_STUDIES_IN_MEMORY:])
+        return reply
+
+    def _load(self, docket: Docket, grant: Grant) -> Callable[[bytes], bytes]:
+        from site_agent.site import Site
+
+        home, proposal = self._home, docket.proposal
+        try:
+            cohort = grant.source.read(proposal.study, home.name)
+        except (FedcausalError, OSError) as error:
+            raise _Trouble(link_pb2.DATA_UNREADABLE, error) from None
+        if cohort_digest(cohort) != grant.cohort_digest:
+            raise _Trouble(
+                link_pb2.DATA_CHANGED,
+                f"The rows in {grant.source.data or 'the database'} have changed since '{proposal.label}' was "
+                "approved. Restore them, or approve the new data with `fedcausal site approve`.",
+            )
+        approval = Approval(proposal.study, proposal.roster, grant.cohort_digest, grant.secret)
+        return Site(approval, cohort, grant.policy, home.identity, home.log).handle

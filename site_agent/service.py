@@ -1,0 +1,91 @@
+"""The two ways for a site to be reached: by dialling the coordinator, and by files that a steward carries."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from protocol import link_pb2
+from protocol.envelopes import REPLY_SUFFIX, REQUEST_SUFFIX, digest, open_answer
+from protocol.errors import FedcausalError, FederationError, InputError
+from protocol.files import write_atomically
+from protocol.link import MAX_PARCEL_BYTES, hello
+from protocol.stored import read_limited
+from site_agent.desk import Desk
+from site_agent.dialer import keep_attending
+from site_agent.home import SiteHome
+from site_agent.membership import certificate_warning, own_line
+
+log = logging.getLogger("fedcausal")
+
+_DAY_SECONDS = 86_400
+
+
+def sync(home: SiteHome) -> None:
+    """Fetch the site's proposals, and tell the coordinator where it stands on each. No data is touched."""
+    line, desk = own_line(home), Desk(home)
+    offers = line.call("Sync", link_pb2.Post(hello=hello(home.name))).parcels
+    decisions = [
+        link_pb2.Parcel(name=offer.name, content=desk.answer(offer.content))
+        for offer in offers
+        if not desk.open(offer.content).request
+    ]
+    if decisions:
+        line.call("Sync", link_pb2.Post(hello=hello(home.name), parcels=decisions))
+
+
+def serve(home: SiteHome) -> None:
+    """Answer the coordinator until stopped or turned away."""
+
+    def warn_of_expiry() -> None:
+        while True:
+            if warning := certificate_warning(home):
+                log.warning("%s", warning)
+            time.sleep(_DAY_SECONDS)
+
+    lock = FileLock(home.folder / "serve.lock")
+    try:
+        lock.acquire(timeout=1)
+    except Timeout:
+        raise FederationError(f"Another process is already serving the site in {home.folder}.") from None
+    try:
+        _ = home.log  # a damaged log is better found now than in the middle of a study
+        threading.Thread(target=warn_of_expiry, daemon=True).start()
+        keep_attending(home.name, lambda: own_line(home), Desk(home).answer, lambda: sync(home))
+    finally:
+        lock.release()
+
+
+def request_files(place: Path) -> list[Path]:
+    if not place.exists():
+        raise InputError(f"There is no file or folder {place}.")
+    # Some systems leave hidden companions of each file on a removable disk.
+    found = sorted(place.glob(f"[!.]*{REQUEST_SUFFIX}")) if place.is_dir() else [place]
+    if not found:
+        raise InputError(f"{place} holds no {REQUEST_SUFFIX} file.")
+    return found
+
+
+def answer_files(home: SiteHome, place: Path) -> Iterator[tuple[Path, link_pb2.Answer | FedcausalError]]:
+    """Write a reply beside each request that needs one. Yields the reply's path and content, or a request's fault."""
+    desk = Desk(home)
+    for path in request_files(place):
+        try:
+            sealed = read_limited(path, MAX_PARCEL_BYTES, "request")
+            question = desk.open(sealed)
+        except FedcausalError as error:
+            yield path, error
+            continue
+        target = path.with_suffix(REPLY_SUFFIX)
+        with suppress(FedcausalError):
+            earlier = open_answer(read_limited(target, MAX_PARCEL_BYTES, "reply"), home.name, home.identity.public)
+            asked = digest(question.proposal), digest(question.request)
+            if earlier.reply and (earlier.proposal_digest, earlier.request_digest) == asked:
+                continue
+        reply = desk.answer(sealed)
+        write_atomically(target, reply)
+        yield target, open_answer(reply, home.name, home.identity.public)
