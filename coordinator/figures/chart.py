@@ -65,7 +65,7 @@ def wrapped(title: str) -> list[str]:
 
 def by_series(shown: Sequence[str], order: Sequence[str] = (), **channels: Sequence[Any]) -> Spec:
     """Encodings of the field `series`. Each keeps the colour of its place in `order` when others are hidden."""
-    every = list(dict.fromkeys([*order, *shown]))
+    every = list(dict.fromkeys([*filter(None, order), *shown]))
     domain = [name for name in every if name in shown]
     legend = None
     if any(domain):
