@@ -1,5 +1,6 @@
 """Raw cells, as every format hands them over, and how their spellings are compared and quoted."""
 
+import math
 import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
@@ -19,12 +20,14 @@ MISSING_MARKS = frozenset({"", ".", "nan", "<na>", "#n/a", "#null!", "\\n"})
 # Missing among numbers, but among words they may be a level that the plan forgot. "None" can also mean zero.
 MISSING_WORDS = frozenset({"na", "n/a", "null"})
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+# Zero-width characters go and full-width ones become ASCII. NFKC would go too far: it turns 10² into 102.
+_PLAIN_FORMS: dict[int, int | None] = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_PLAIN_FORMS |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def visible(text: str) -> str:
-    """Text without padding or the zero-width characters that pasting leaves behind."""
-    return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).strip()
+    """Text without padding or the odd characters that pasting and input methods leave behind."""
+    return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN_FORMS))).strip()
 
 
 @lru_cache(maxsize=4096)
@@ -34,7 +37,7 @@ def _text_key(text: str) -> str:
 
 def key_of(value: Any) -> str:
     """What all spellings of a header, level or site share. Empty for an empty cell."""
-    if value is None or value != value:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, float) and value.is_integer():
         value = int(value)

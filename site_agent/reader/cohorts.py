@@ -14,7 +14,7 @@ from site_agent.reader.gathering import Gathering
 from site_agent.reader.levels import ENCODING_HINT, GroupDecoder
 from site_agent.reader.notation import Notation, settle
 from site_agent.reader.problems import Fault, Problems
-from site_agent.reader.roster import PatientIds, SiteSorter
+from site_agent.reader.roster import PatientIds, SiteSorter, TotalsWatch
 from site_agent.reader.settings import ReaderSettings
 from site_agent.reader.sources import Source, open_table
 from site_agent.reader.table import Chunk, Table
@@ -100,6 +100,7 @@ class _Reading:
         self.gaps = {need: np.zeros(len(sites), dtype=np.int64) for need in self.required}
         self.gatherings = [Gathering(site) for site in sites]
         self.ids = PatientIds()
+        self.totals = TotalsWatch()
         self.rows_read = 0
 
     def run(self) -> None:
@@ -136,6 +137,8 @@ class _Reading:
             elif need.use in DESIGN:
                 mask = wanted[need]
                 self._check_design(need, values[need], complete if mask is None else complete & mask, cells, chunk)
+        if self.table.may_end_in_totals and owners is None:
+            self.totals.add([column for column in values.values() if column.dtype.kind == "f"], chunk.rows, complete)
         self._gather(values, owners, complete)
 
     def _per_site(self, owners: Array) -> Array:
@@ -189,6 +192,7 @@ class _Reading:
         for need, decoder in self.decoders.items():
             if need.use == "id" and isinstance(decoder, GroupDecoder):
                 self.ids.report(need.heading, decoder.names, self.table.unit, self.problems)
+        self.totals.report(self.table.unit, self.problems)
         self._check_every_site_has_rows()
         self.problems.raise_any()
         notices = self.sorter.notices(self.site_need.heading) if self.sorter and self.site_need else []

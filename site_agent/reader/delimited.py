@@ -46,6 +46,7 @@ def _regularity(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
 
 class DelimitedTable(Table):
     unit = "line"
+    may_end_in_totals = True
 
     def __init__(self, path: Path, settings: ReaderSettings, wanted: Collection[str]) -> None:
         self._path, self._encoding, self.origin = path, settings.encoding, str(path)
@@ -76,6 +77,7 @@ class DelimitedTable(Table):
             self.header = next(reader)
             self._header_end = first + reader.line_num
             self._width = self._row_width(next((row for row in reader if not _is_empty(row)), self.header))
+            self.header = self.header[: self._width]
         except csv.Error:
             raise DataError(f"{path} has a quote near line {first + 1} that is never closed.") from None
 
@@ -90,7 +92,8 @@ class DelimitedTable(Table):
                 characters += len(line)
                 if characters > limits.MAX_LINE_CHARACTERS:
                     break
-        if any("\0" in line for line in top[:5]):
+        # Databases leave the odd NUL in free text, but not in a header.
+        if "\0" in "".join(top[:1]) or "".join(top)[:2000].count("\0") > 200:
             raise DataError(
                 f"{self.origin} is not a table in a known format. Export it as CSV, xlsx, Parquet, SAS, Stata or "
                 "SPSS. Only CSV and TSV may be compressed."

@@ -151,18 +151,23 @@ def _why_not(profile: Profile, size: int, settings: ReaderSettings) -> str | Non
         return "it does not vary"
     if profile.present < (1 - _MAX_MISSING_SHARE) * size:
         return "it is often missing"
-    if profile.numeric:
+    if profile.numeric or (profile.labelled and len(profile.spellings) <= _MAX_DRAFTED_LEVELS):
         return None
     if len(profile.spellings) > min(_MAX_DRAFTED_LEVELS, profile.present / 2):
-        return "some of its numbers are written as text" if profile.numbers else "it holds dates or free text"
+        if profile.labelled:
+            return "it has many levels"
+        return "it mixes numbers and text" if profile.numbers else "it holds dates, free text or many levels"
     return None
 
 
 def _covariate(profile: Profile) -> str:
     key = _key(profile.name)
     if profile.numeric and profile.spellings.keys() != {"0", "1"}:
-        codes = "  # list its levels instead if these few values are codes" * (len(profile.spellings) <= 6)
-        return f'{key} = "continuous"{codes}'
+        # Codes read as measurements fail silently, while measurements read as codes fail aloud.
+        few = len(profile.spellings) <= min(6, profile.present / 3)
+        if few and all(code.isdecimal() for code in profile.spellings):
+            return f'{key} = {_list(profile.levels)}  # or "continuous", if these are not codes'
+        return f'{key} = "continuous"'
     if profile.missing_words and not profile.numeric:
         return f"{key} = {{ levels = {_list(profile.levels)}, {_missing(profile)[0]} }}  # unless that is a level"
     return f"{key} = {_list(profile.levels)}"

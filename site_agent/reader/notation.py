@@ -15,6 +15,7 @@ from site_agent.reader.cells import quoted
 
 _OTHER = {".": ",", ",": "."}
 _EITHER_WAY = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+_HUNDREDS = r"[+-]?[1-9][0-9]{2}"
 _PLAIN = re.compile(r"[+-]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[+-]?[0-9]+)?|inf|infinity)")
 _SPACES = r"[ '’\u00a0\u202f\u2009]"
 _SPACED = re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(?:{_SPACES}[0-9]{{3}})+(?:[.,][0-9]*)?")
@@ -33,6 +34,7 @@ class Notation:
         # The first cell of each form and its row, by mark.
         self.sure: dict[str, tuple[str, int]] = {}  # can only be the decimal mark: 1,5 or 1.234,5
         self.doubtful: dict[str, tuple[str, int]] = {}  # may group thousands, but was read as the decimal mark: 1,234
+        self.hundreds = False  # a whole number of three digits, beside which 1.234 may well be 1234
         self.grouped: set[str] = set()  # decimal marks whose counterpart surely groups thousands somewhere
 
     def parse(self, text: str, row: int) -> float | None:
@@ -43,6 +45,7 @@ class Notation:
         if self.decimal is None and re.fullmatch(_EITHER_WAY, bare):
             self.doubtful.setdefault(bare[-4], (text, row))
             return float(bare.replace(",", "."))
+        self.hundreds |= bool(re.fullmatch(_HUNDREDS, bare))
         for mark in self.decimal or ".,":
             if _GROUPED[mark].fullmatch(bare):
                 self.grouped.add(mark)
@@ -80,6 +83,7 @@ class Notation:
                     forms.setdefault(mark, (cells[first].as_py(), int(rows[first])))
             if mark in self.sure:
                 return
+        self.hundreds |= bool(pc.match_substring_regex(cells, f"^{_HUNDREDS}$").true_count)
 
     def proven_grouping(self) -> str | None:
         """The decimal mark to read the column again with, if doubtful cells turned out to group thousands."""
@@ -93,8 +97,6 @@ class Notation:
 def settle(notations: Mapping[str, Notation], suggests_comma: bool, unit: str) -> Iterator[str]:
     """A problem for each column whose numbers were read by a guess."""
     in_table = {mark for notation in notations.values() for mark in notation.sure}
-    if not in_table and not suggests_comma:
-        in_table = {"."}
     for name, notation in notations.items():
         if notation.decimal is not None:
             continue
@@ -102,8 +104,9 @@ def settle(notations: Mapping[str, Notation], suggests_comma: bool, unit: str) -
             both = " and ".join(f"{quoted(text)} ({unit} {row})" for text, row in notation.sure.values())
             yield f"column {quoted(name)}: mixes decimal points and decimal commas, as in {both}. Use one of them."
             continue
+        usual = set() if suggests_comma or notation.hundreds else {"."}
         for mark, (text, row) in notation.doubtful.items():
-            if (set(notation.sure) or in_table) != {mark}:
+            if (set(notation.sure) or in_table or usual) != {mark}:
                 yield (
                     f"column {quoted(name)}: {quoted(text)} ({unit} {row}) is ambiguous. In the settings, put "
                     f'decimal = "{_OTHER[mark]}" if it means {text.replace(mark, "")}, or decimal = "{mark}" if '

@@ -1,4 +1,4 @@
-"""Whose rows they are: which site each belongs to, and that no patient comes twice."""
+"""Whose rows they are: which site each belongs to, that no patient comes twice, and that each is a patient."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -76,3 +76,29 @@ class PatientIds:
                 f"column {quoted(column)}: a patient id is repeated in {_rows(len(repeats))}: {examples}. Export one "
                 "row per patient; a long export, such as REDCap's, has one for each event or repeated form."
             )
+
+
+class TotalsWatch:
+    """Spots a spreadsheet's closing row of sums, which passes for a patient where only numbers are needed.
+
+    It goes by arithmetic, since the word "Total" may be in any language and in a column that is not read.
+    """
+
+    def __init__(self) -> None:
+        self._sums: Array | float = 0.0
+        self._terms: Array | int = 0
+        self._last: tuple[Array, int] | None = None
+
+    def add(self, columns: Sequence[Array], rows: Array, complete: Array) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._sums = self._sums + np.array([np.nansum(column) for column in columns])
+        self._terms = self._terms + np.array([np.count_nonzero(np.abs(column) > 0) for column in columns])
+        self._last = (np.array([column[-1] for column in columns]), int(rows[-1])) if complete[-1] else None
+
+    def report(self, unit: str, problems: Problems) -> None:
+        if self._last is None:
+            return
+        last, row = self._last
+        # Among a handful of numbers, one may be the sum of the others by chance.
+        if np.any((self._terms > 5) & (last != 0)) and np.allclose(self._sums - last, last, rtol=1e-4, atol=0):
+            problems.add(f"{unit} {row} is the sum of the {unit}s above it, so it is not a patient. Delete it.")

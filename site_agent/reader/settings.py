@@ -53,7 +53,7 @@ class ReaderSettings(Section):
 
     format: Literal[1] = 1
     encoding: str | None = Field(None, description="The code page of a file that does not mark its own.")
-    delimiter: str | None = Field(None, pattern=r'^[^"\r\n]$', description="The character between cells.")
+    delimiter: str | None = Field(None, description="The character between cells.")
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark; the other one groups thousands.")
     header_row: int | None = Field(None, ge=1, le=10_000, description="The row of column names, counting from 1.")
     sheet: str | None = Field(None, description="The name of the workbook's sheet.")
@@ -62,6 +62,13 @@ class ReaderSettings(Section):
     missing: tuple[Spelling, ...] = Field((), description="Codes for missing in every column, declared levels aside.")
     columns: dict[str, ColumnSettings] = Field({}, description="By the column's name in the plan.")
     sql: SqlSettings | None = None
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, delimiter: str | None) -> str | None:
+        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n\0'):
+            raise ValueError('give one character that is not a quote; a tab is "\\t"')
+        return delimiter
 
     @field_validator("encoding")
     @classmethod

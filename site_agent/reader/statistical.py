@@ -29,12 +29,21 @@ def _format_name(name: str) -> str:
     return name.rstrip(".0123456789").upper()
 
 
+def _check_transport_file(path: Path) -> None:
+    """It records no row count, so the library would read a cut file short, and a second data set as more rows."""
+    if path.stat().st_size % 80:
+        raise DataError(f"{path} is an incomplete SAS transport file. Copy or export it again.")
+    with path.open("rb") as file:
+        blocks = iter(lambda: file.read(80 * 100_000), b"")
+        if sum(block.count(b"HEADER RECORD*******MEMB") for block in blocks) > 1:
+            raise DataError(f"{path} holds several data sets. Export the study's data set alone.")
+
+
 class StatisticalTable(Table):
     def __init__(self, path: Path, kind: str, settings: ReaderSettings) -> None:
         self._path, self._kind, self._encoding, self.origin = path, kind, settings.encoding, str(path)
-        # A transport file records no row count, so its 80-byte records are the only sign of a cut.
-        if kind == "xport" and path.stat().st_size % 80:
-            raise DataError(f"{path} is an incomplete SAS transport file. Copy or export it again.")
+        if kind == "xport":
+            _check_transport_file(path)
         facts = self._read(kind, path, metadataonly=True)[1]
         self.header = facts.column_names
         self.size = facts.number_rows if (facts.number_rows or 0) > 0 else None

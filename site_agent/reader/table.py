@@ -23,6 +23,7 @@ class Table(ABC):
     size: int | None = None  # the number of rows, where the format says
     suggests_decimal_comma = False
     guessed_encoding = False
+    may_end_in_totals = False
 
     @abstractmethod
     def chunks(self, positions: Sequence[int], problems: Problems) -> Iterator[Chunk]:

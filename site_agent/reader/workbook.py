@@ -34,6 +34,8 @@ def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
 
 
 class SheetTable(Table):
+    may_end_in_totals = True
+
     def __init__(self, path: Path, settings: ReaderSettings, wanted: Collection[str]) -> None:
         self._path = path
         with zipfile.ZipFile(path) as archive:
