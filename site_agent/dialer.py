@@ -96,8 +96,8 @@ def keep_attending(
 
     def welcomed() -> None:
         nonlocal pause, reported
-        pause, reported = FIRST_PAUSE_SECONDS, ""
         connected()
+        pause, reported = FIRST_PAUSE_SECONDS, ""
         log.info("Connected to the coordinator.")
 
     while True:

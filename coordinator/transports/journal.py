@@ -48,5 +48,5 @@ class Journal:
         elif (before := _Round.load(path, "journal entry")).requests != now.requests:
             raise FederationError(
                 f"Round {number} would differ from the one already sent by fedcausal {before.version}. Resume with the "
-                "same version, libraries and kind of machine, or start over with `fedcausal coordinator propose --again`."
+                "same version, libraries and kind of machine, or start over with `propose --again`."
             )
