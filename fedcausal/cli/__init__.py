@@ -1,5 +1,6 @@
 """The `fedcausal` command. Modules here import anything heavy inside the command, so that `--help` is instant."""
 
+import io
 import sys
 
 import typer
@@ -44,6 +45,9 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Redirected output on Windows has a legacy code page, which may lack a letter of some site's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="fedcausal")
     except FedcausalError as error:

@@ -52,7 +52,7 @@ class ParquetTable(Table):
         try:
             with pq.ParquetFile(path) as file:
                 self._schema, self.size = file.schema_arrow, file.metadata.num_rows
-        except (pa.ArrowException, OSError) as error:
+        except (pa.ArrowException, OSError, UnicodeError) as error:
             raise self._damaged(error) from None
         self.header = self._schema.names
 
@@ -71,7 +71,8 @@ class ParquetTable(Table):
                 self._path, read_dictionary=text, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True
             ) as file:
                 for batch in file.iter_batches(CHUNK_ROWS, columns=names, use_threads=False):
+                    batch.validate(full=True)
                     yield Chunk([batch.column(name) for name in names], np.arange(start, start + len(batch)))
                     start += len(batch)
-        except (pa.ArrowException, OSError) as error:
+        except (pa.ArrowException, OSError, UnicodeError) as error:
             raise self._damaged(error) from None

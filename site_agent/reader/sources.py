@@ -88,7 +88,7 @@ def _is_workbook(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
-    except zipfile.BadZipFile:
+    except (zipfile.BadZipFile, NotImplementedError, UnicodeError):
         raise DataError(f"{path} is a damaged or incomplete workbook or archive. Copy or export it again.") from None
     if "xl/workbook.bin" in names or "content.xml" in names:
         raise DataError(f"{path} is an .xlsb or OpenDocument file. Save it as .xlsx or CSV.")

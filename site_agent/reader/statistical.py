@@ -45,7 +45,7 @@ class StatisticalTable(Table):
         if kind == "xport":
             _check_transport_file(path)
         facts = self._read(kind, path, metadataonly=True)[1]
-        self.header = facts.column_names
+        self.header = [name or "" for name in facts.column_names]
         self.size = facts.number_rows if (facts.number_rows or 0) > 0 else None
         self._labels = facts.variable_value_labels
         if settings.catalog:
@@ -72,6 +72,8 @@ class StatisticalTable(Table):
         names = [self.header[at] for at in positions]
         # In one piece, because the library starts from the top again for every slice.
         frame = self._read(self._kind, self._path, usecols=names)[0]
+        if not set(names) <= set(frame.columns):
+            raise DataError(f"{self.origin} has a damaged list of columns. Copy or export it again.")
         if self.size not in (None, len(frame)):
             raise DataError(f"{self.origin} holds {len(frame):,} of its {self.size:,} rows. Copy or export it again.")
         if len(frame):

@@ -20,7 +20,17 @@ from site_agent.reader.settings import ReaderSettings
 from site_agent.reader.table import Chunk, Table, find_header, named_columns
 
 # openpyxl has no error of its own for a malformed part. SyntaxError covers both XML parsers that it may use.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, SyntaxError, LookupError, ValueError, TypeError, OSError, EOFError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    RuntimeError,
+    SyntaxError,
+    LookupError,
+    ValueError,
+    TypeError,
+    OSError,
+    EOFError,
+)
 
 
 def _is_blank(cell: Any) -> bool:

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import pandas as pd
 import pyreadstat
 import pytest
@@ -21,7 +25,7 @@ def sample():
             "PatientID": [f"P{number}" for number in range(size)],
             "Site": ["St. Mary's", "North", "Registry"] * 8,
             "age": [40.25 + 7 * number % 31 for number in range(size)],
-            'odd "mark"\\': ["None", "NA", "b", "b"] * 6,
+            'odd "mark"\\': ["None", "NA", "b", "b", "b", "b", "b", "b"] * 3,
             "grade": [1, 2, 3, 3] * 6,
             "smoker": ["No", "Yes"] * 12,
             "seen": [f"2024-01-{day + 1:02}" for day in range(size)],
@@ -84,7 +88,8 @@ def test_init_says_what_it_needs_and_writes_nothing(tmp_path, flags, expected):
 def test_init_reads_a_header_that_alone_ends_in_a_delimiter(tmp_path):
     data = save(tmp_path, text().replace("note", "note,"))
     assert command("init", data, "--outcome", "died", "--out", tmp_path / "draft.toml").status == 0
-    assert list(read_study(tmp_path / "draft.toml").covariates) == ["age", "income"]
+    assert list(read_study(tmp_path / "draft.toml").covariates) == ["income"]
+    assert "'age': it is often missing" in (tmp_path / "draft.toml").read_text()
 
 
 def test_init_never_overwrites(tmp_path, study):
@@ -119,3 +124,10 @@ def test_check_reads_one_site_s_data_or_a_folder(tmp_path, study):
         finished = command("check", study, *flags)
         assert finished.status == 2 and "'<0.5' (line 4)" in finished.err
     assert "--site NAME" in command("check", study, "--data", good).err
+
+
+def test_a_name_that_the_terminal_cannot_encode_is_escaped(tmp_path):
+    path = save(tmp_path, tomli_w.dumps(plan(name="Genève").content), "study.toml")
+    environment = os.environ | {"PYTHONIOENCODING": "cp1251"}
+    output = subprocess.check_output([sys.executable, "-m", "fedcausal", "check", path], env=environment)
+    assert b"Gen\\xe8ve" in output

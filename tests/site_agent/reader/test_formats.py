@@ -46,6 +46,12 @@ def test_a_date_is_not_a_number_in_any_format(tmp_path, suffix):
     assert "column 'income': not a number: '2024-01-02" in refusal(written(tmp_path, suffix, rows))
 
 
+@pytest.mark.parametrize("word", ["Zürich", "income"])
+def test_damaged_text_in_a_parquet_file_is_refused(tmp_path, word):
+    whole = frame().to_parquet(compression=None)
+    assert "damaged" in refusal(save(tmp_path, whole.replace(word.encode(), b"\xff" + word.encode()[1:])))
+
+
 def test_an_old_stata_file_is_read(tmp_path):
     frame().to_stata(tmp_path / "old.dta", version=114, write_index=False)
     assert_clean(read(tmp_path / "old.dta"))
