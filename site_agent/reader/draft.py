@@ -60,7 +60,8 @@ def draft_study(
     lines, covariates = [], []
     for at, profile in enumerate(profiles):
         if at not in (arm_at, outcome_at, site_at) and keys[at]:
-            reason = "its header is used twice" if keys.count(keys[at]) > 1 else _why_not(profile, size, settings)
+            asked = _rows_asked(profile, arm, site) if site else size
+            reason = "its header is used twice" if keys.count(keys[at]) > 1 else _why_not(profile, asked, settings)
             covariates += [] if reason else [profile]
             lines.append(f"# Left out {quoted(profile.name)}: {reason}." if reason else _covariate(profile))
     text = "\n".join(
@@ -141,6 +142,12 @@ def _outcome(outcome: Profile) -> Iterator[str]:
         )
 
 
+def _rows_asked(profile: Profile, arm: Profile, site: Profile) -> int:
+    """The rows of the sites that collected a column, or 0 if none of them has a treatment."""
+    collecting = [key for key, count in profile.present_at.items() if count]
+    return sum(site.present_at[key] for key in collecting) * any(arm.present_at[key] for key in collecting)
+
+
 def _why_not(profile: Profile, size: int, settings: ReaderSettings) -> str | None:
     """Why a column is not drafted as a covariate."""
     words = set(re.split(r"[\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", profile.name).casefold()))
@@ -149,6 +156,8 @@ def _why_not(profile: Profile, size: int, settings: ReaderSettings) -> str | Non
         return "it looks like an identifier"
     if len(profile.spellings) < 2:
         return "it does not vary"
+    if not size:
+        return "only a target has it. If it is a survey's weight, stratum or cluster, name it under that site"
     if profile.present < (1 - _MAX_MISSING_SHARE) * size:
         return "it is often missing"
     if profile.numeric or (profile.labelled and len(profile.spellings) <= _MAX_DRAFTED_LEVELS):

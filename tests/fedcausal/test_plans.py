@@ -34,7 +34,7 @@ def sample():
             "outcome": ["no", "no", "yes", "yes"] * 6,
         }
     )
-    rows = pd.concat([rows, rows[rows.Site != "North"], rows[rows.Site != "North"]])
+    rows["sampling"] = rows.age.where(rows.Site == "Registry")
     rows.loc[rows.Site == "North", "smoker"] = None
     rows.loc[rows.Site == "Registry", ["arm", "outcome"]] = None
     return rows
