@@ -107,3 +107,9 @@ class Findings:
     diagnostics: list[Diagnostic] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     means: Estimands | None = None
+
+    def extend(self, other: "Findings") -> None:
+        self.estimates += other.estimates
+        self.tests += other.tests
+        self.diagnostics += other.diagnostics
+        self.notes += other.notes

@@ -1,0 +1,101 @@
+"""Settling who takes part. Sites say what they would refuse, and no sum leaves until the roster stops changing."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from coordinator.channel import Channel
+from coordinator.record import Refusal
+from estimators.catalogue import Catalogue
+from protocol import wire_pb2 as wire
+from protocol.errors import AnalysisError, FederationError
+from protocol.plan import Study
+from protocol.refusals import explain
+from protocol.roster import CROWD, Roster
+
+Effect = Literal["stopped", "excluded", "withheld"]
+
+
+@dataclass
+class Screening:
+    catalogue: Catalogue
+    refusals: list[Refusal] = field(default_factory=list)
+    refused_steps: dict[str, dict[str, wire.Refusal]] = field(default_factory=dict)  # by step, then site
+
+
+def refusal_record(analysis: str | None, site: str, refusal: wire.Refusal, effect: Effect = "stopped") -> Refusal:
+    variables = tuple(refusal.variables)
+    message = explain(site, refusal.rule, variables, advice=effect == "stopped")
+    message += {
+        "stopped": "",
+        "excluded": " It is left out of the study.",
+        "withheld": " Its own results are withheld.",
+    }[effect]
+    return Refusal(analysis, site, refusal.rule, variables, message, effect)
+
+
+def _stopped_by(catalogue: Catalogue, step: str) -> list[str | None]:
+    """The analyses that cannot do without a step. None stands for a step that the whole study needs."""
+    if step not in catalogue.users:
+        return [None]
+    return [name for name, essential in catalogue.users[step].items() if essential]
+
+
+def _next_roster(study: Study, roster: Roster, blocking: dict[str, dict[str | None, wire.Refusal]]) -> Roster:
+    """Each refusing site moves one step, from taking part to withheld to excluded, so the loop ends."""
+    if study.on_refusal == "stop":
+        return replace(roster, excluded=roster.excluded | {site for site in blocking if None in blocking[site]})
+    hopeful = {
+        site
+        for site, refusals in blocking.items()
+        if study.on_refusal == "withhold"
+        and study.sites[site].role != "target"
+        and site not in roster.withheld
+        and all(refusal.rule == "min_cell" for refusal in refusals.values())
+    }
+    pool = (roster.withheld - blocking.keys()) | hopeful
+    gone = (blocking.keys() - hopeful) | (pool if len(pool) < CROWD else set())
+    return replace(roster, excluded=roster.excluded | gone, withheld=pool - gone)
+
+
+def screen(study: Study, channel: Channel) -> Screening:
+    catalogue = Catalogue(study, Roster())
+    reasons: dict[str, dict[str | None, wire.Refusal]] = {}
+    steps: dict[str, dict[str, wire.Refusal]] = {}
+    while not all(job.error for job in catalogue.jobs.values()):
+        replies = channel.exchange(catalogue.sites, "checking the plan against each site's policy", catalogue.roster)
+        blocking: dict[str, dict[str | None, wire.Refusal]] = {}
+        steps = {}
+        for site, reply in replies.items():
+            for refusal in reply.refusals:
+                if not refusal.step and refusal.rule != "min_rows":
+                    raise FederationError(explain(site, refusal.rule, refusal.variables))
+                steps.setdefault(refusal.step, {})[site] = refusal
+                for analysis in _stopped_by(catalogue, refusal.step):
+                    blocking.setdefault(site, {}).setdefault(analysis, refusal)
+        for site, refusals in blocking.items():
+            reasons[site] = refusals | reasons.get(site, {})
+        roster = _next_roster(study, catalogue.roster, blocking)
+        if roster == catalogue.roster:
+            hidden = {(site, one.family, one.label) for site, reply in replies.items() for one in reply.hidden}
+            roster = replace(roster, hidden=roster.hidden | hidden)
+        if roster == catalogue.roster:
+            break
+        catalogue = Catalogue(study, roster)
+    screening = Screening(catalogue, refused_steps=steps)
+    _record(screening, reasons)
+    return screening
+
+
+def _record(screening: Screening, reasons: dict[str, dict[str | None, wire.Refusal]]) -> None:
+    """Keep each refusal, and stop the analyses that they end."""
+    catalogue = screening.catalogue
+    for site, refusals in reasons.items():
+        if catalogue.study.on_refusal == "stop":
+            screening.refusals += [refusal_record(name, site, refusal) for name, refusal in refusals.items()]
+        else:
+            effect: Effect = "withheld" if site in catalogue.roster.withheld else "excluded"
+            screening.refusals.append(refusal_record(None, site, next(iter(refusals.values())), effect))
+    for name, job in catalogue.jobs.items():
+        own = [one.message for one in screening.refusals if one.analysis == name or (job.error and not one.analysis)]
+        if own:
+            job.stop(AnalysisError("\n".join(dict.fromkeys([*([str(job.error)] if job.error else []), *own]))))

@@ -1,0 +1,74 @@
+"""What a sum rests on: the tables of counts that it gives or implies. The release gate checks them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import combinations_with_replacement
+
+from estimators.cohort import Array, Cohort
+from protocol.terms import Formula
+
+Table = frozenset[str]  # the columns that are crossed; the empty table is the number of rows
+
+
+@dataclass(frozen=True)
+class Slice:
+    """A subgroup or stratum. The slices of one `family` share no row.
+
+    A site may hold back a slice, together with others of its family, instead of refusing the analysis.
+    """
+
+    family: str
+    label: str
+    select: Callable[[Cohort], Array] = field(compare=False)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Tables over all of a site's rows, or over one slice.
+
+    Tables may name continuous columns. The gate counts the columns that turn out to have levels at its site.
+    """
+
+    tables: frozenset[Table] = frozenset({frozenset()})
+    within: Slice | None = None
+
+    def __or__(self, other: "Cells") -> "Cells":
+        return Cells(self.tables | other.tables, self.within)
+
+    def by(self, *columns: str) -> "Cells":
+        """Each table crossed with further columns."""
+        return _crossed(self, columns)
+
+    def inside(self, within: Slice | None) -> "Cells":
+        return Cells(self.tables, within)
+
+
+def table(*columns: str) -> Cells:
+    """The full table of these columns."""
+    return Cells(frozenset({frozenset(columns)}))
+
+
+@lru_cache(maxsize=1024)
+def margins(formula: Formula) -> Cells:
+    """What the totals of a formula's columns imply."""
+    return Cells(frozenset({frozenset(), *(frozenset(term.variables) for term in formula.terms)}))
+
+
+@lru_cache(maxsize=1024)
+def pairs(cells: Cells) -> Cells:
+    """What the cross-products of columns imply, given what their totals do."""
+    return Cells(frozenset(one | other for one, other in combinations_with_replacement(cells.tables, 2)), cells.within)
+
+
+def union(all_cells: Iterable[Cells], within: Slice | None = None) -> Cells:
+    return Cells(frozenset({frozenset()}).union(*(cells.tables for cells in all_cells)), within)
+
+
+def _crossed(cells: Cells, columns: tuple[str, ...]) -> Cells:
+    return Cells(_crossed_tables(cells.tables, columns), cells.within)
+
+
+@lru_cache(maxsize=1024)
+def _crossed_tables(tables: frozenset[Table], columns: tuple[str, ...]) -> frozenset[Table]:
+    return frozenset(one.union(columns) for one in tables)

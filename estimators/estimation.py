@@ -1,0 +1,130 @@
+"""The engine: fit the models, total the row terms, and get the exact stacked sandwich from one more round."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from estimators.classifier import Classifier
+from estimators.cohort import Array
+from estimators.dual import Dual
+from estimators.findings import Estimands, Label, Note
+from estimators.fitting import Fit
+from estimators.inference import describe
+from estimators.information import Information
+from estimators.models import Model
+from estimators.scope import Scope
+from estimators.spread import Block, Projection, Spread
+from estimators.tasks import Ask, Task
+from estimators.totals import Total, Totals
+from protocol.options.base import ModelOptions
+
+
+@dataclass(frozen=True)
+class Estimated:
+    means: Estimands
+    totals: Totals
+    notes: list[Note]
+    missing: list[Label]  # declared, but left out by their block
+
+
+class Estimation:
+    """All the estimands of one analysis, with one joint covariance. Make it while building, then `yield from run()`."""
+
+    def __init__(self, scope: Scope, options: ModelOptions, blocks: Sequence[Block], tag: str = "") -> None:
+        self._scope, self._options, self._blocks = scope, options, blocks
+        parts = [part for block in blocks for part in block.parts]
+        what = "totals of weights, outcomes and predictions, with their slopes"
+        self._total = scope.add(Total(scope.study, scope.step(f"total{tag}"), what, parts))
+        self._spread = scope.add(Spread(scope.study, scope.step(f"spread{tag}"), self._total, blocks))
+
+    def run(self) -> Task[Estimated]:
+        total, study = self._total, self._scope.study
+        scales, *results = yield [self._scope.scales, *(item.job for item in total.fitted)]
+        fits: dict[Any, Fit] = dict(zip(total.fitted, results, strict=True))
+        fitted = np.concatenate([np.empty(0), *(fit.numbers for fit in results)])
+
+        # The information at the final coefficients rides along with the totals, which saves a Newton round.
+        stale = [model for model in total.models if fits[model].steps and not model.linear]
+        asks = [Ask(m.fitter.scores, np.concatenate([fits[m].numbers, m.fitter.upstream_numbers()])) for m in stale]
+        sums, *fresh = yield [Ask(total, fitted), *asks]
+        informations = {model: fits[model].information for model in total.models}
+        for model, answer in zip(stale, fresh, strict=True):
+            informations[model] = Information(model.fitter.scores.read(answer)[2], fits[model].kept)
+        totals = total.read(sums)
+
+        # Influence values are scaled to a size that the fixed-point ring resolves well, whatever the outcome's units.
+        unit = 1024 / scales.get(study.outcome.column, (0.0, 1.0))[1]
+        means: dict[Label, Dual] = {}
+        projections: dict[Block, Projection] = {}
+        undetermined: dict[Model, list[Label]] = {}
+        for block in self._blocks:
+            found = block.combine(totals)
+            means |= found
+            projection = self._project(block, found, totals, informations, undetermined)
+            projections[block] = {item: matrix * unit for item, matrix in projection.items()}
+        [sums] = yield [Ask(self._spread, self._spread.pack(fitted, projections))]
+
+        declared = [label for block in self._blocks for label in block.labels]
+        places = [place for place, label in enumerate(declared) if label in means]
+        labels = tuple(declared[place] for place in places)
+        covariance = self._spread.read(sums["spread"])[np.ix_(places, places)] / unit**2
+        estimands = Estimands(labels, np.array([means[label].value for label in labels]), covariance)
+        notes = [note for model in total.models for note in dropped_notes(model, fits[model], undetermined.get(model))]
+        return Estimated(estimands, totals, _merged(notes), [label for label in declared if label not in means])
+
+    def _project(
+        self,
+        block: Block,
+        means: Mapping[Label, Dual],
+        totals: Totals,
+        informations: Mapping[Model, Information | None],
+        undetermined: dict[Model, list[Label]],
+    ) -> Projection:
+        gradients = {part: np.zeros((len(block.labels), len(totals.values[part]))) for part in block.parts}
+        for row, label in enumerate(block.labels):
+            source: Any
+            for source, slope in (means[label].slopes if label in means else {}).items():
+                gradients[source[0]][row, source[1]] = slope
+        slopes: dict[Model, Array] = {}
+        for part, gradient in gradients.items():
+            totals.through(part, gradient, slopes, sent=True)
+        for model in reversed(self._spread.models[block]):
+            information = informations[model]
+            if model in slopes and information is not None:
+                for row in np.flatnonzero(information.undetermined(slopes[model])):
+                    undetermined.setdefault(model, []).append(block.labels[row])
+                slopes[model] = information.solve(slopes[model])
+                totals.upstream_of(model, slopes[model], slopes)
+        return {**gradients, **slopes}  # type: ignore[dict-item]
+
+
+def dropped_notes(model: Model, fit: Fit, undetermined: Sequence[Label] | None = None) -> Iterator[Note]:
+    """What to tell the reader about the columns that a model dropped."""
+    if not fit.rows or not model.size:
+        return
+    gone = ~fit.kept.reshape(model.shape)[:, len(model.groups) :].any(0)
+    absent = {name for _, name, _ in model.absent_levels(fit.numbers)} if isinstance(model, Classifier) else set()
+    columns = zip(model.design.names[1:], model.design.terms[1:], gone, strict=True)
+    names = [name for name, term, dropped in columns if dropped and not absent & set(term.categories)]
+    if not names or not fit.kept.any():
+        return
+    text = f"Dropped as constant or collinear from the {model.title}: {', '.join(names)}."
+    if undetermined:
+        more = f" and {len(undetermined) - 1} more" if len(undetermined) > 1 else ""
+        text += (
+            f" Some rows that it predicts for do differ in that, so estimates assume it has no effect"
+            f" ({describe(undetermined[0])}{more}). Merge levels or simplify the formula."
+        )
+    elif model.in_place and model.uses_outcome:
+        text += " Predictions for rows that do differ in that assume it has no effect."
+    yield Note("warning" if undetermined or (model.in_place and model.uses_outcome) else "info", text)
+
+
+def _merged(notes: list[Note], most: int = 6) -> list[Note]:
+    """A constant column is dropped from every model, and there can be hundreds."""
+    notes = sorted(dict.fromkeys(notes), key=lambda note: note.kind != "warning")
+    if len(notes) <= most:
+        return notes
+    return [*notes[:most], Note(notes[most].kind, f"Columns were dropped from {len(notes) - most} more models.")]

@@ -1,0 +1,141 @@
+"""What a statistic sees at a site: its rows in blocks, with the models' predictions for them."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from estimators.cells import Slice
+from estimators.cohort import Array, Cohort
+from estimators.design import Design, Scales
+from estimators.dual import Dual
+
+if TYPE_CHECKING:
+    from estimators.models import Fitted, Model
+
+BLOCK_ROWS = 4096
+
+
+@dataclass
+class Load:
+    """How a weight is spread over rows, and for a model how widely its linear predictor ranges. Each is (m,)."""
+
+    label: str | None  # the sum that the weight is in; None for a model
+    variables: tuple[str, ...]
+    total: Any = 0.0
+    largest: Any = 0.0
+    lowest: Any = np.inf
+    highest: Any = -np.inf
+    rows: int = 0
+    first: Any = 0.0
+    second: Any = 0.0
+
+    def add(self, weights: Array, predictor: Array | None = None) -> None:
+        if not len(weights):
+            return
+        self.rows += len(weights)
+        self.total = self.total + weights.sum(0)
+        self.largest = np.maximum(self.largest, weights.max(0))
+        if predictor is not None:
+            self.lowest = np.minimum(self.lowest, predictor.min(0))
+            self.highest = np.maximum(self.highest, predictor.max(0))
+            self.first = self.first + predictor.sum(0)
+            self.second = self.second + np.einsum("ij,ij->j", predictor, predictor)
+
+    @property
+    def share(self) -> Array:
+        """The share of the weight on the heaviest row."""
+        return np.asarray(self.largest / np.maximum(self.total, np.finfo(float).tiny))
+
+    @property
+    def sd(self) -> Array:
+        rows = max(self.rows, 1)
+        return np.sqrt(np.maximum(self.second / rows - (self.first / rows) ** 2, 0))
+
+
+@dataclass(eq=False)
+class Local:
+    """A site's rows, and what it has worked out from them. Nothing in here leaves except through the gate."""
+
+    cohort: Cohort
+    scales: Scales = field(default_factory=dict)
+    seed: bytes = field(default=b"", repr=False)  # secret, and fixed for one approval
+    loads: dict[Hashable, Load] = field(default_factory=dict)  # the gate reads these after each `compute`
+    kept: dict[Hashable, Any] = field(default_factory=dict)  # saves time only: a restarted site has none
+
+    @property
+    def site(self) -> str:
+        return self.cohort.site
+
+    def blocks(self, given: Mapping["Fitted", Array] | None = None) -> Iterator["Rows"]:
+        """The rows, a block at a time. `given` holds the numbers of every model that will be asked to predict."""
+        whole = self.cohort.size <= BLOCK_ROWS
+        for block in self.cohort.blocks(BLOCK_ROWS):
+            yield Rows(self, block, given or {}, self.kept.setdefault("columns", {}) if whole else {})
+
+    def watch(self, key: Hashable, label: str | None, variables: tuple[str, ...] = ()) -> Load:
+        """Where to record the row weights of the sum `label`, for the gate's rule on row share."""
+        if key not in self.loads:
+            self.loads[key] = Load(label, variables)
+        return self.loads[key]
+
+
+class Rows:
+    """One block of rows. Everything about them is a column, (n, 1), so that it multiplies any (n, m) term."""
+
+    def __init__(
+        self, local: Local, cohort: Cohort, given: Mapping["Fitted", Array], columns: dict[Any, Array]
+    ) -> None:
+        self.local, self.cohort, self.given = local, cohort, given
+        self.site, self.size = cohort.site, cohort.size
+        self._columns = columns
+        self._predictions: dict[Hashable, Any] = {}
+
+    @property
+    def y(self) -> Array:
+        assert self.cohort.outcome is not None
+        return self.cohort.outcome[:, None]
+
+    @property
+    def weight(self) -> Array:
+        """The survey weight, or 1."""
+        return np.ones((self.size, 1)) if self.cohort.weight is None else self.cohort.weight[:, None]
+
+    def arm(self, arm: int) -> Array:
+        """1[A = arm]."""
+        return np.asarray(self.cohort.arm == arm, dtype=float)[:, None]
+
+    def inside(self, within: Slice | None) -> Array:
+        """1 in the slice, and everywhere if there is none."""
+        if within is None:
+            return np.ones((self.size, 1))
+        if within not in self._columns:
+            self._columns[within] = within.select(self.cohort).astype(float)[:, None]
+        return self._columns[within]
+
+    def columns(self, design: Design, arm: int | None = None) -> Array:
+        key = (design, arm if design.formula.uses_treatment else None)
+        if key not in self._columns:
+            self._columns[key] = design.matrix(self.cohort, self.local.scales, key[1])
+        return self._columns[key]
+
+    def numbers(self, fitted: "Fitted") -> Array:
+        """A model's coefficients, or constants that the coordinator supplied."""
+        return self.given[fitted] if fitted in self.given else fitted.numbers_at(self.local, self.given)
+
+    def state(self, model: "Model", arm: int | None = None, population: str | None = None) -> Any:
+        """The model evaluated on these rows, computed once."""
+        key = (model, arm if model.design.formula.uses_treatment else None, population)
+        if key not in self._predictions:
+            self._predictions[key] = model.evaluate(self, key[1], population)
+        return self._predictions[key]
+
+    def predict(self, model: "Model", which: Any = None, arm: int | None = None, population: str | None = None) -> Dual:
+        """A regression's mean, or a classifier's probabilities.
+
+        `which` picks a class, or mixes classes by a vector of weights; None gives all, as (n, classes). `arm` sets the
+        treatment in a formula that names it. `population` uses that population's intercept instead of the site's own.
+        """
+        prediction: Dual = self.state(model, arm, population).predict(which)
+        return prediction

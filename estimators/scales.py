@@ -1,0 +1,92 @@
+"""The federation-wide mean and standard deviation of every number that a model uses. They fix columns and knots."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from estimators.cells import table, union
+from estimators.cohort import Array, Cohort
+from estimators.design import Scales, evaluate_numeric
+from estimators.local import Local
+from estimators.statistic import Statistic, Sum
+from estimators.tasks import Ask, Task
+from protocol.plan import Study
+from protocol.terms import Numeric
+
+
+def moments(values: Array) -> list[float]:
+    return [len(values), float(values.sum()), float(values @ values)]
+
+
+def mean_and_sd(count: float, total: float, squares: float) -> tuple[float, float]:
+    """With n − 1 in the variance."""
+    mean = total / max(count, 1)
+    return mean, math.sqrt(max(squares - total * mean, 0) / max(count - 1, 1))
+
+
+class Moments(Statistic):
+    step = "scales"
+    what = "the count, total and total of squares of each number that a model uses"
+    scaled = False
+
+    def __init__(self, study: Study, sites: Sequence[str]) -> None:
+        self._study, self._sites = study, sites
+        self.numerics: dict[Numeric, None] = {}
+        if study.outcome.type != "binary":
+            self.numerics[Numeric.of(study.outcome.column)] = None
+
+    def _has(self, site: str, numeric: Numeric) -> bool:
+        plan = self._study.sites[site]
+        if numeric.name == self._study.outcome.column:
+            return plan.role != "target"
+        return not set(numeric.variables) & set(plan.lacks)
+
+    @cached_property
+    def _groups(self) -> list[tuple[tuple[str, ...], list[Numeric]]]:
+        groups: dict[tuple[str, ...], list[Numeric]] = {}
+        for numeric in self.numerics:
+            if sites := tuple(site for site in self._sites if self._has(site, numeric)):
+                groups.setdefault(sites, []).append(numeric)
+        return list(groups.items())
+
+    @cached_property
+    def sums(self) -> Sequence[Sum]:
+        return [
+            Sum(str(number), 3 * len(numerics), sites, union(table(*numeric.variables) for numeric in numerics))
+            for number, (sites, numerics) in enumerate(self._groups)
+        ]
+
+    @property
+    def names(self) -> list[str]:
+        """The order in which scales travel."""
+        return [numeric.text for _, numerics in self._groups for numeric in numerics]
+
+    def _values(self, numeric: Numeric, cohort: Cohort) -> Array:
+        if numeric.name != self._study.outcome.column:
+            return evaluate_numeric(numeric, cohort)
+        assert cohort.outcome is not None
+        return np.asarray(cohort.outcome[~np.isnan(cohort.outcome)])
+
+    def check(self, cohort: Cohort) -> None:
+        for numeric in self.numerics:
+            if numeric.operation != "column" and self._has(cohort.site, numeric):
+                evaluate_numeric(numeric, cohort)
+
+    def compute(self, local: Local, numbers: Array) -> Mapping[str, Array]:
+        return {
+            str(number): np.array([moments(self._values(numeric, local.cohort)) for numeric in numerics]).ravel()
+            for number, (sites, numerics) in enumerate(self._groups)
+            if local.site in sites
+        }
+
+    def run(self) -> Task[Scales]:
+        [sums] = yield [Ask(self)]
+        scales = {}
+        for number, (_, numerics) in enumerate(self._groups):
+            for numeric, totals in zip(numerics, sums[str(number)].reshape(-1, 3), strict=True):
+                mean, sd = mean_and_sd(*totals)
+                # Below this floor the variance is rounding noise. Any positive scale gives the same fit.
+                scales[numeric.text] = mean, max(sd, 1e-7 * abs(mean)) or 1.0
+        return scales

@@ -1,0 +1,83 @@
+"""Reading and writing the messages of wire.proto."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from google.protobuf.message import DecodeError
+from numpy.typing import NDArray
+
+from protocol import wire_pb2 as wire
+from protocol.errors import FederationError
+from protocol.refusals import explain
+from protocol.roster import Roster
+
+MAX_MESSAGE_BYTES = 256 * 2**20
+
+
+def digest(message: bytes) -> bytes:
+    return hashlib.sha256(message).digest()
+
+
+def pack_numbers(numbers: Any) -> bytes:
+    return np.asarray(numbers, dtype="<f8").tobytes()
+
+
+def unpack_numbers(packed: bytes) -> NDArray[np.float64]:
+    return np.frombuffer(packed, dtype="<f8", count=len(packed) // 8)
+
+
+def mask_label(ask: int, label: str) -> str:
+    return f"{ask}/{label}"
+
+
+def pack_roster(roster: Roster) -> wire.Roster:
+    hidden = [wire.Hidden(site=site, family=family, label=label) for site, family, label in sorted(roster.hidden)]
+    return wire.Roster(excluded=sorted(roster.excluded), withheld=sorted(roster.withheld), hidden=hidden)
+
+
+def unpack_roster(roster: wire.Roster) -> Roster:
+    hidden = frozenset((one.site, one.family, one.label) for one in roster.hidden)
+    return Roster(frozenset(roster.excluded), frozenset(roster.withheld), hidden)
+
+
+def parse_request(message: bytes) -> wire.Request:
+    request = wire.Request()
+    _parse(request, message, "request")
+    return request
+
+
+def parse_reply(message: bytes) -> wire.Reply:
+    reply = wire.Reply()
+    _parse(reply, message, "reply")
+    return reply
+
+
+def _parse(into: wire.Request | wire.Reply, message: bytes, what: str) -> None:
+    if len(message) > MAX_MESSAGE_BYTES:
+        raise FederationError(f"A {what} is over the limit of {MAX_MESSAGE_BYTES // 2**20} MB.")
+    try:
+        into.ParseFromString(message)
+    except DecodeError:
+        raise FederationError(f"A {what} is damaged, and cannot be read.") from None
+
+
+def describe_request(message: bytes) -> str:
+    request = parse_request(message)
+    lines = [f"Round {request.round} of the plan with digest {request.plan_digest.hex()[:16]}."]
+    if request.roster.excluded:
+        lines.append(f"Sites left out: {list(request.roster.excluded)}.")
+    if not request.asks:
+        lines.append("It asks what the site would refuse. No sum leaves.")
+    lines += [f"It asks for the step {ask.step!r}, and sends {len(ask.numbers) // 8} numbers." for ask in request.asks]
+    return "\n".join(lines)
+
+
+def describe_reply(message: bytes) -> str:
+    reply = parse_reply(message)
+    lines = [f"Site {reply.site!r} answers the request with digest {reply.request_digest.hex()[:16]}."]
+    lines += dict.fromkeys(explain(reply.site, one.rule, one.variables, advice=False) for one in reply.refusals)
+    lines += [f"It holds back the subgroup {one.label!r}." for one in reply.hidden]
+    size = sum(len(share.ring) for share in reply.shares)
+    lines.append(f"It holds its share of {len(reply.shares)} sums, in {size} bytes." if size else "It holds no sum.")
+    return "\n".join(lines)

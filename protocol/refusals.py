@@ -1,0 +1,49 @@
+"""The closed list of reasons for which a site refuses, in words, each with what would help."""
+
+from collections.abc import Sequence
+
+_SMALL_SITE = 'group small sites under [populations], or set on_refusal = "exclude"'
+_AGAIN = "Have every site approve the study again, then start a new run."
+
+RULES = {
+    "min_rows": ("it has too few usable rows", 'Take it out of the plan, or set on_refusal = "exclude".'),
+    "min_cell": ("a small count could be traced to it", f"Merge levels, drop a variable or subgroup, {_SMALL_SITE}."),
+    "max_parameter_share": (
+        "a model has too many coefficients for its rows",
+        'Use fewer covariates or a simpler formula, or set on_refusal = "exclude".',
+    ),
+    "max_row_share": (
+        "one row would carry too much of a weighted sum",
+        "Overlap is poor: simplify the model behind the weights, trim them, or choose a closer target.",
+    ),
+    "steep_coefficients": ("the coefficients are steep enough to single out a row", "Simplify the model."),
+    "allow_trees": (
+        "its policy keeps fitted trees at the site",
+        "Use a regression, or ask its steward to allow trees.",
+    ),
+    "max_rounds": ("it has answered as many requests as one approval allows", _AGAIN),
+    "undefined_term": ("a term is not a finite number in some rows", "Change the formula, as in log(x + 1)."),
+    "lone_cluster": (
+        "a stratum of its survey has a single cluster",
+        'Merge strata, or set lone_cluster = "centre" or "certain" in its survey table.',
+    ),
+    "overflow": ("a sum is too large or is not finite", "Rescale the variables, or use milder settings."),
+    "unapproved_plan": ("it has not approved this plan", "Ask its steward to approve it."),
+    "version": ("it speaks another version of the messages", "Install the same version of fedcausal everywhere."),
+    "malformed": ("the request is unreadable or too large", "Check that all parties run the same version."),
+    "unknown_step": ("the plan has no such step for it", "Check that all parties run the same version."),
+    "wrong_shape": ("the step has the wrong count of numbers", "Check that all parties run the same version."),
+    "non_finite": ("the request holds a number that is not finite", "Simplify the model."),
+    "bad_roster": ("the plan does not allow this list of sites", _AGAIN),
+    "roster_changed": ("the sites, their keys or the scales changed after sums had left", _AGAIN),
+    "bad_key": ("a mask key is not signed by a site on its approved roster", _AGAIN),
+    "asked_twice": ("it has answered this step already, at other numbers", _AGAIN),
+    "analysis_ended": ("an earlier refusal ended this analysis", "Change the plan."),
+    "failed": ("the computation failed there", "The details are in that site's own log."),
+}
+
+
+def explain(site: str, rule: str, variables: Sequence[str] = (), advice: bool = True) -> str:
+    reason, remedy = RULES.get(rule, ("of a rule that this version does not know", "Ask its steward."))
+    about = f" ({' by '.join(variables) if rule == 'min_cell' else ', '.join(variables)})" if variables else ""
+    return f"Site {site} refused under {rule}{about}: {reason}." + (f" {remedy}" if advice else "")
