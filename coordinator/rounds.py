@@ -1,6 +1,7 @@
 """Running a study: all its analyses advance in lock-step, one request to the sites per round."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def run_study(study: Study, transport: Transport, progress: Callable[[Progress],
 
 def _single(statistic: Statistic) -> Task[Sums]:
     [sums] = yield [Ask(statistic)]
-    return sums  # type: ignore[no-any-return]
+    return sums
 
 
 def _decode(one: Sum, shares: Sequence[bytes]) -> Array:
@@ -66,7 +67,7 @@ class _Run:
         record.notes = list(self._notes())
         return record
 
-    def _drive(self, jobs: Sequence[Job[object]]) -> None:
+    def _drive(self, jobs: Sequence[Job[Any]]) -> None:
         while True:
             for job in jobs:
                 job.advance()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -93,8 +94,8 @@ class Estimation:
         for model in reversed(self._spread.models[block]):
             information = informations[model]
             if model in slopes and information is not None:
-                for row in np.flatnonzero(information.undetermined(slopes[model])):
-                    undetermined.setdefault(model, []).append(block.labels[row])
+                for label in compress(block.labels, information.undetermined(slopes[model])):
+                    undetermined.setdefault(model, []).append(label)
                 slopes[model] = information.solve(slopes[model])
                 totals.upstream_of(model, slopes[model], slopes)
         return {**gradients, **slopes}  # type: ignore[dict-item]
@@ -104,7 +105,7 @@ def dropped_notes(model: Model, fit: Fit, undetermined: Sequence[Label] | None =
     """What to tell the reader about the columns that a model dropped."""
     if not fit.rows or not model.size:
         return
-    gone = ~fit.kept.reshape(model.shape)[:, len(model.groups) :].any(0)
+    gone = fit.kept.reshape(model.shape)[:, len(model.groups) :].sum(0) == 0
     absent = {name for _, name, _ in model.absent_levels(fit.numbers)} if isinstance(model, Classifier) else set()
     columns = zip(model.design.names[1:], model.design.terms[1:], gone, strict=True)
     names = [name for name, term, dropped in columns if dropped and not absent & set(term.categories)]

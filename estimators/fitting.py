@@ -47,9 +47,7 @@ class FitError(AnalysisError):
             if separated
             else f"did not converge in {MAX_STEPS} steps; '{term}' was still moving"
         )
-        super().__init__(
-            f"The {model.title} {problem}. Merge rare levels, take that term out of the formula, or set a ridge penalty."
-        )
+        super().__init__(f"The {model.title} {problem}. Merge rare levels, drop that term, or set a ridge penalty.")
 
 
 class Fitter:
@@ -111,7 +109,7 @@ class Fitter:
             except np.linalg.LinAlgError:
                 raise self._runaway(numbers) from None
             best, gain, longest = loss, float(score @ step), np.abs(step).max()
-            length = np.sqrt(max(step @ spread @ step, 0))
+            length = np.sqrt(max(float(step @ spread @ step), 0))
             # Nearly collinear columns can trade rounding noise for ever, without changing any prediction.
             if model.linear or longest < _SMALL_STEP or length < 1e-9:
                 return Fit(self._moved(numbers, step), kept, rows, loss - gain / 2, information, count)
@@ -167,7 +165,7 @@ class Fitter:
                 _, _, matrix = self.scores.read(self.scores.compute(private, np.concatenate([fit.numbers, upstream])))
                 fit = Fit(fit.numbers, fit.kept, fit.rows, fit.loss, Information(matrix, fit.kept), fit.steps)
             local.kept[key] = fit
-        return local.kept[key]  # type: ignore[no-any-return]
+        return local.kept[key]
 
 
 class _InPlace(Statistic):

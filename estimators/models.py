@@ -185,7 +185,7 @@ class Model(Fitted):
 
     def picked(self, cohort: Cohort) -> Array | None:
         """Which of a contributing site's rows the model is fitted on; None for all."""
-        picked = None if self.arm is None else cohort.arm == self.arm
+        picked = None if self.arm is None else np.asarray(cohort.arm == self.arm)
         if self.within is not None:
             picked = self.within.select(cohort) if picked is None else picked & self.within.select(cohort)
         return picked

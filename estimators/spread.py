@@ -57,7 +57,7 @@ class Spread(Statistic):
     @cached_property
     def sums(self) -> Sequence[Sum]:
         total = self._total
-        involved = {site for sites in {item.sites for item in (*total.layouts, *total.models)} for site in sites}
+        involved = set().union(*{part.sites for part in total.layouts}, *{model.sites for model in total.models})
         cells = {layout.cells for layout in total.layouts.values()}
         cells |= {model.cells(crossed=True) for model in total.models if model.exported or not model.in_place}
         sites = tuple(site for site in self._study.sites if site in involved)

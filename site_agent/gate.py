@@ -84,7 +84,7 @@ class Gate:
 
     def _is_small(self, table: Table, within: Slice | None) -> bool:
         if (table, within) not in self._small:
-            self._small[table, within] = self._counter.small(table, within and within.select(self._cohort))
+            self._small[table, within] = self._counter.small(table, within.select(self._cohort) if within else None)
         return self._small[table, within]
 
     def _tables(self, cells: Cells) -> list[Table]:

@@ -88,7 +88,7 @@ class _Center:
         for name, within in self.released("adjusted"):
             sites = self.populations[name]
             outcome, treatment = shared or self.models(sites, f" at {name}")
-            source = self.source(sites, within, outcome, treatment and treatment.weight)
+            source = self.source(sites, within, outcome, treatment.weight if treatment else None)
             yield self.block("adjusted", [name], within, outcome, source, self.count(name, within))
 
     def borrowed(self) -> Iterator[Block]:
@@ -103,7 +103,7 @@ class _Center:
         for name, within in self.released("borrowed", self.sites):
             by_slice.setdefault(within, []).append(name)
         for within, names in by_slice.items():
-            source = self.source(self.sites, within, outcome, treatment and weight)
+            source = self.source(self.sites, within, outcome, weight if treatment else None)
             yield self.block("borrowed", names, within, outcome, source, by_column=True)
 
     def transported(self) -> Iterator[Block]:
@@ -116,7 +116,7 @@ class _Center:
             others = tuple(site for site in self.sites if site not in self.populations[name])
             intercepts = {key: sites for key, sites in (self.by_site_allocation or {}).items() if key != name}
             outcome, treatment = self.models(others, f" without {name}", intercepts, treatment_only=True)
-            source = self.source(others, within, outcome, treatment and partial(weight, treatment, name))
+            source = self.source(others, within, outcome, partial(weight, treatment, name) if treatment else None)
             yield self.block("transported", [name], within, outcome, source)
 
     @cached_property
@@ -186,7 +186,7 @@ class _Center:
                     yield name, within
 
     def label(self, method: str, estimator: str | None, name: str, within: Slice | None, arm: int) -> Label:
-        return Label(method, estimator, None, name, within and within.label, None, self.study.arms[arm])
+        return Label(method, estimator, None, name, within.label if within else None, None, self.study.arms[arm])
 
     def count(self, name: str, within: Slice | None) -> Part:
         """Rows and outcome totals by arm."""
