@@ -1,0 +1,166 @@
+"""`center` against pooled computations that share no code with it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+from tests.stacked import FAMILIES, Stack
+from tests.trials import pick, run, trial
+
+ESTIMATORS = ["g", "ipw", "ipw_norm", "dr", "dr_norm"]
+
+
+def pooled(data, outcome, method, site, own=False, varies=False, known=None, subgroup=1):
+    """Each estimator's arm means in one site's population, with their covariance."""
+    n, arm, y = len(data), data.arm.to_numpy(), data.y.to_numpy(float)
+    where = pd.factorize(data.site, sort=True)[0]
+    here, arms = where == site, arm.max() + 1
+    plain = np.column_stack([np.ones(n), data.x, data.z, data.sex == "M"]).astype(float)
+    rows = {"adjusted": here if own else np.ones(n, bool), "borrowed": np.ones(n, bool), "transported": ~here}[method]
+    others = np.unique(where[rows])
+
+    def with_sites(sites):
+        return np.column_stack([sites[:, None] == others, plain[:, 1:]])
+
+    stack = Stack()
+    columns = with_sites(where) if method == "adjusted" else plain
+    g = [stack.regression(y, columns, rows & (arm == a), outcome) for a in range(arms)]
+    e = None if known else stack.classifier(arm, with_sites(where) if varies else columns, rows)
+    p = None if method == "adjusted" else stack.classifier(where, plain, np.ones(n, bool))
+
+    def allocation(theta):
+        if method == "adjusted" or not (varies or known):
+            return np.array(known)[where] if known else e(theta)
+        at = [np.array(known[c]) if known else e(theta, with_sites(np.full(n, c))) for c in others]
+        share = p(theta)[:, others]
+        return sum(share[:, [k]] * at[k] for k in range(len(others))) / share.sum(1, keepdims=True)
+
+    def terms(theta):
+        share = None if p is None else p(theta)[:, site]
+        tilt = here if p is None else share if method == "borrowed" else rows * share / (1 - share)
+        found = []
+        for a in range(arms):
+            o, mean = (arm == a) * tilt / allocation(theta)[:, a], g[a](theta)
+            found += [here, here * mean, o, o * y, o * (y - mean)]
+        return (np.array(found) * subgroup).T
+
+    def combine(totals):
+        v, vg, o, oy, residual = totals.reshape(arms, 5).T
+        return np.concatenate([vg / v, oy / v, oy / o, (vg + residual) / v, vg / v + residual / o])
+
+    return stack.solve(terms, combine)
+
+
+def assert_matches(results, method, site, expected, subgroup=None):
+    values, covariance = expected
+    rows = pick(results.estimates, method=method, population=f"s{site}", subgroup=subgroup)
+    means = pd.concat([pick(rows, estimator=name, measure="mean") for name in ESTIMATORS])
+    np.testing.assert_allclose(means.estimate, values, rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(means.se, np.sqrt(np.diag(covariance)), rtol=1e-7)
+    arms = len(values) // len(ESTIMATORS)
+    first = ESTIMATORS.index("dr") * arms
+    variance = covariance[first, first] + covariance[first + 1, first + 1] - 2 * covariance[first, first + 1]
+    assert pick(rows, estimator="dr", measure="difference", arm="1").se.item() == pytest.approx(variance**0.5, rel=1e-7)
+
+
+@pytest.mark.parametrize(("outcome", "arms"), [("continuous", 2), ("binary", 3), ("count", 2)])
+def test_every_method_and_estimator_equals_the_pooled_sandwich(outcome, arms):
+    data = trial(1500, arms=arms, outcome=outcome)
+    methods = ["adjusted", "borrowed", "transported"]
+    results = run(data, outcome, methods=methods, estimators=ESTIMATORS)
+    assert results.rounds <= 12
+    for site, method in enumerate(methods):
+        assert_matches(results, method, site, pooled(data, outcome, method, site))
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "binary"])
+def test_site_own_models_equal_a_fit_on_that_site_alone(outcome):
+    data = trial(outcome=outcome)
+    results = run(data, outcome, methods=["adjusted"], estimators=ESTIMATORS, own_models=True)
+    assert_matches(results, "adjusted", 1, pooled(data, outcome, "adjusted", 1, own=True))
+
+
+def test_two_sites_transport_from_models_fitted_in_place():
+    data = trial(sites=2, outcome="binary")
+    results = run(data, "binary", methods=["transported"], estimators=ESTIMATORS)
+    assert_matches(results, "transported", 0, pooled(data, "binary", "transported", 0))
+
+
+@pytest.mark.parametrize("method", ["adjusted", "borrowed", "transported"])
+def test_known_allocation_may_differ_by_site(method):
+    data, known = trial(), [[0.5, 0.5], [0.4, 0.6], [0.45, 0.55]]
+    allocation = {f"s{site}": shares for site, shares in enumerate(known)}
+    results = run(data, methods=[method], estimators=ESTIMATORS, allocation=allocation)
+    assert_matches(results, method, 2, pooled(data, "continuous", method, 2, known=known))
+
+
+@pytest.mark.parametrize("method", ["borrowed", "transported"])
+def test_fitted_allocation_may_differ_by_site(method):
+    data = trial(arms=3)
+    results = run(data, methods=[method], estimators=ESTIMATORS, allocation_varies=True)
+    assert_matches(results, method, 1, pooled(data, "continuous", method, 1, varies=True))
+
+
+def test_a_subgroup_multiplies_the_weights_by_its_indicator():
+    data = trial()
+    results = run(data, estimators=ESTIMATORS, subgroups=["sex", "x"], subgroup_by="each", cuts={"x": [0]})
+    for method, label, inside in (("adjusted", "sex=M", data.sex == "M"), ("borrowed", "x<0", data.x < 0)):
+        assert_matches(results, method, 0, pooled(data, "continuous", method, 0, subgroup=inside.to_numpy()), label)
+    rows = data[(data.site == "s0") & (data.sex == "F") & (data.arm == 1)].y
+    crude = pick(results.estimates, method="crude", population="s0", subgroup="sex=F", measure="mean", arm="1")
+    assert (crude.estimate.item(), crude.se.item()) == pytest.approx((rows.mean(), rows.sem()), rel=1e-10)
+
+
+def test_a_formula_that_names_the_treatment_is_fitted_once_for_all_arms():
+    data = trial(outcome="binary")
+    formula = "arm * x + I(x**2) + log(z) + sex"
+    results = run(data, "binary", methods=["borrowed"], estimators=["g"], outcome_model=formula)
+    fit = smf.logit("y ~ arm * x + I(x**2) + np.log(z) + sex", data).fit(disp=False)
+    expected = [fit.predict(data[data.site == "s1"].assign(arm=arm)).mean() for arm in (0, 1)]
+    np.testing.assert_allclose(pick(results.estimates, population="s1", measure="mean").estimate, expected, rtol=1e-8)
+
+
+def test_conventional_regressions_equal_statsmodels():
+    data = trial(arms=3)
+    results = run(data, methods=["crude"])
+    for method, terms in (("ols", ""), ("ols_site", "+ site"), ("ols_site_covariates", "+ site + x + z + sex")):
+        fit, names = smf.ols(f"y ~ C(arm) {terms}", data).fit(), ["C(arm)[T.1]", "C(arm)[T.2]"]
+        expected = pd.concat([fit.params, fit.bse, fit.conf_int(), fit.pvalues], axis=1).loc[names]
+        got = pick(results.estimates, method=method)[["estimate", "se", "lower", "upper", "p"]]
+        np.testing.assert_allclose(got, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("outcome", ["binary", "count"])
+def test_center_outcome_is_the_likelihood_ratio(outcome):
+    data = trial(outcome=outcome)
+    small, large = (
+        smf.glm(f"y ~ {by} * (x + z + sex)", data, family=FAMILIES[outcome]()).fit() for by in ("arm", "arm * site")
+    )
+    test = pick(run(data, outcome).tests, test="center_outcome")
+    statistic = small.deviance - large.deviance
+    assert (test.statistic.item(), test.df.item()) == pytest.approx((statistic, 16), rel=1e-8)
+    assert test.p.item() == pytest.approx(stats.chi2.sf(statistic, 16), rel=1e-7)
+
+
+def test_grouped_sites_are_one_population_and_the_test_falls_back_to_intercepts():
+    data = trial(sites=4)
+    grouped = run(data, study={"populations": {"s2+": ["s2", "s3"]}})
+    merged = data.assign(site=data.site.replace({"s2": "s2+", "s3": "s2+"}))
+    columns = ["estimate", "se"]
+    np.testing.assert_allclose(grouped.estimates[columns], run(merged).estimates[columns], rtol=1e-8)
+    small, large = (smf.ols(f"y ~ arm * (x + z + sex{by})", merged).fit() for by in ("", " + site"))
+    test = pick(grouped.tests, test="center_outcome")
+    assert (test.statistic.item(), test.p.item(), test.df.item()) == pytest.approx(large.compare_f_test(small))
+    assert grouped.notes.text.str.contains("site intercepts in each arm only").any()
+
+
+def test_a_site_that_differs_is_flagged_and_borrowing_gets_a_warning():
+    data = trial(1800, sites=6)
+    data.loc[(data.site == "s4") & (data.arm == 1), "y"] += 1
+    results = run(data, methods=["adjusted", "borrowed", "transported"])
+    warnings = pick(results.notes, kind="warning")
+    assert "s4" in pick(warnings, method="transported").text.item()
+    assert "Site predicts the outcome" in pick(warnings, method="borrowed").text.item()
+    assert pick(results.tests, test="homogeneity", method="adjusted").p.item() < 0.001

@@ -1,0 +1,91 @@
+"""Any split of rows over sites gives the pooled fit."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from estimators import local
+from estimators.catalogue import Catalogue
+from estimators.classifier import Classifier
+from estimators.families import BY_OUTCOME
+from estimators.models import Regression
+from estimators.scope import Scope
+from protocol.plan import parse_study
+from protocol.roster import Roster
+from site_agent.reader import split_cohorts
+from tests.stacked import FAMILIES
+from tests.trials import OPEN, pick, plan, run, trial
+
+FORMULA = "x * sex + I(x**2) + log(z)"
+
+
+def fitted_values(data, outcome, kind):
+    """Fit one model by adding up the sites' sums, and predict at every row."""
+    study = parse_study(plan(data, outcome))
+    scope = Scope(Catalogue(study, Roster()), "main")
+    shared = {"study": study, "title": "model", "sites": tuple(study.sites), "tag": "test"}
+    design = scope.design(FORMULA, list(study.covariates))
+    model = scope.model(
+        Classifier(design=design, **shared)
+        if kind == "arm"
+        else Regression(design=design, family=BY_OUTCOME[outcome], **shared)
+    )
+    scales = {"x": (0.1, 1.1), "log(z)": (1.2, 0.5)}
+    scope.scales.done, scope.scales.result = True, scales
+    sites = [local.Local(cohort, scales) for cohort in split_cohorts(study, data, "site")[0].values()]
+    model.job.advance()
+    while asks := model.job.open_asks():
+        for ask in asks:
+            parts = [ask.statistic.compute(site, ask.numbers) for site in sites]
+            ask.result = {label: sum(part[label] for part in parts) for label in parts[0]}
+            ask.done = True
+        model.job.advance()
+    assert model.job.error is None
+    given = {} if model.in_place else {model: model.job.result.numbers}
+    return np.vstack([rows.predict(model).value for site in sites for rows in site.blocks(given)])
+
+
+def split(data, cuts, order):
+    """Sites of any size down to one row, at random or sorted so that they differ as much as they can."""
+    data = data.sort_values(order, kind="stable") if order else data
+    return data.assign(site=[f"s{k}" for k in np.searchsorted(sorted(cuts), np.arange(len(data)), side="right")])
+
+
+SPLITS = {"cuts": st.sets(st.integers(1, 299), max_size=7), "order": st.sampled_from([None, "x", "y", "arm", "sex"])}
+
+
+@pytest.mark.parametrize("kind", ["continuous", "binary", "count", "arm"])
+@settings(max_examples=15)
+@given(seed=st.integers(0, 1000), **SPLITS)
+def test_any_split_gives_the_statsmodels_fit(kind, seed, cuts, order):
+    outcome = "continuous" if kind == "arm" else kind
+    data = split(trial(300, arms=3, outcome=outcome, seed=seed), cuts, order)
+    terms = FORMULA.replace("log", "np.log")
+    if kind == "arm":
+        expected = smf.mnlogit(f"arm ~ {terms}", data).fit(disp=False, tol=1e-12).predict()
+    else:
+        expected = smf.glm(f"y ~ {terms}", data, family=FAMILIES[kind]()).fit(tol=1e-13).predict()[:, None]
+    np.testing.assert_allclose(fitted_values(data, outcome, kind), expected, rtol=1e-8, atol=1e-8)
+
+
+@settings(max_examples=10)
+@given(**SPLITS)
+def test_any_split_gives_the_same_estimates_and_errors_through_masks_and_gate(cuts, order):
+    data = trial(300, outcome="binary")
+
+    def estimates(data):
+        everyone = {"populations": {"everyone": sorted(set(data.site))}}
+        results = run(data, "binary", policy=OPEN, study=everyone, methods=["crude", "adjusted"], outcome_model=FORMULA)
+        return pick(results.estimates, population="everyone")[["estimate", "se"]]
+
+    np.testing.assert_allclose(estimates(split(data, cuts, order)), estimates(data.assign(site="s0")), rtol=1e-8)
+
+
+def test_the_size_of_row_blocks_changes_nothing(monkeypatch):
+    data, options = trial(outcome="binary"), {"methods": ["adjusted", "borrowed", "transported"], "subgroups": ["sex"]}
+    whole = run(data, "binary", **options).estimates
+    monkeypatch.setattr(local, "BLOCK_ROWS", 97)
+    columns = ["estimate", "se"]
+    np.testing.assert_allclose(run(data, "binary", **options).estimates[columns], whole[columns], rtol=1e-9)

@@ -1,0 +1,66 @@
+import pytest
+
+from protocol.errors import PlanError
+from protocol.plan import parse_study, read_study
+
+TEXT = """name = "A trial"
+[treatment]
+column = "arm"
+levels = { control = ["N"], treated = ["Y"] }
+[outcome]
+column = "y"
+type = "binary"
+[covariates]
+age = "continuous"
+sex = ["F", "M"]
+[sites]
+a = {}
+b = {}
+[analyses.main]
+kind = "center"
+"""
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "study.toml").write_bytes(text.encode(encoding))
+    return read_study(tmp_path / "study.toml")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ("[covariates]", "[covariate]", "Did you mean 'covariates'?"),
+        ('kind = "center"', 'kind = "centre"', "Did you mean 'center'?"),
+        ('kind = "center"', 'kind = "center"\nmethod = ["crude"]', "analyses.main: unknown key 'method'. Did you mean"),
+        ('kind = "center"', 'kind = "center"\nestimators = ["aipw"]', "not 'aipw'"),
+        ('kind = "center"', 'kind = "center"\noutcome_model = "agee"', "Did you mean 'age'?"),
+        ('kind = "center"', 'kind = "center"\noutcome_model = "I(__import__(\'os\'))"', "outcome_model"),
+        ('kind = "center"', 'kind = "center"\nallocation = [0.5, 0.6]', "sum to 1"),
+        ('kind = "center"', 'kind = "center"\nallocation = { a = [0.5, 0.5] }', "no probabilities for b"),
+        ('kind = "center"', 'kind = "center"\nsubgroups = ["age"]', "say where to cut it"),
+        ('"continuous"', '"numeric"', 'covariates.age: write "continuous"'),
+        ('["F", "M"]', '["F", "f"]', "would mean both"),
+        ('type = "binary"', "", "outcome.type: this key is required"),
+        ("b = {}", 'b = { lacks = ["sexx"] }', "Did you mean 'sex'?"),
+        ("b = {}", "A = {}", "used twice"),
+        ("b = {}", 'b = {}\n[populations]\nsmall = ["a", "c"]', "no site 'c'"),
+        ('name = "A trial"', "format = 2", "Upgrade fedcausal"),
+        ('name = "A trial"', "name = ", "not valid TOML"),
+    ],
+)
+def test_a_mistake_is_named_with_its_fix(tmp_path, old, new, said):
+    with pytest.raises(PlanError) as error:
+        read(tmp_path, TEXT.replace(old, new))
+    assert said in str(error.value)
+
+
+def test_the_digest_ignores_layout_and_encoding(tmp_path):
+    study = read(tmp_path, TEXT)
+    assert read(tmp_path, "# a comment\n" + TEXT.replace("\n", "\r\n"), "utf-8-sig").digest == study.digest
+    assert read(tmp_path, TEXT, "utf-16").digest == study.digest
+    assert parse_study(dict(reversed(study.content.items()))).digest == study.digest
+
+
+def test_the_digest_notices_which_arm_is_the_reference(tmp_path):
+    swapped = TEXT.replace('control = ["N"], treated = ["Y"]', 'treated = ["Y"], control = ["N"]')
+    assert read(tmp_path, swapped).digest != read(tmp_path, TEXT).digest
