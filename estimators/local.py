@@ -1,6 +1,6 @@
 """What a statistic sees at a site: its rows in blocks, with the models' predictions for them."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -54,6 +54,15 @@ class Load:
         return np.sqrt(np.maximum(self.second / rows - (self.first / rows) ** 2, 0))
 
 
+@dataclass(frozen=True)
+class Support:
+    """The rows behind a sum whose weights the site found itself. If they are too few, the gate withholds the sum."""
+
+    weights: Sequence[Array]  # each is held to the row share, and to an effective size of `min_cell`
+    implied: Sequence[Array] = ()  # weights of what this sum and another imply together, held to the row share
+    counts: Sequence[int] = ()  # held to `min_cell`
+
+
 @dataclass(eq=False)
 class Local:
     """A site's rows, and what it has worked out from them. Nothing in here leaves except through the gate."""
@@ -62,6 +71,7 @@ class Local:
     scales: Scales = field(default_factory=dict)
     seed: bytes = field(default=b"", repr=False)  # secret, and fixed for one approval
     loads: dict[Hashable, Load] = field(default_factory=dict)  # the gate reads these after each `compute`
+    supports: dict[str, Support] = field(default_factory=dict)  # and these, by the label of a sum with flags
     kept: dict[Hashable, Any] = field(default_factory=dict)  # saves time only: a restarted site has none
 
     @property

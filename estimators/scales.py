@@ -34,7 +34,8 @@ class Moments(Statistic):
     def __init__(self, study: Study, sites: Sequence[str]) -> None:
         self._study, self._sites = study, sites
         self.numerics: dict[Numeric, None] = {}
-        if study.outcome.type != "binary":
+        # A study that only chooses a penalty for `standardize` must release nothing about outcomes.
+        if study.outcome.type != "binary" and any(getattr(one, "outcomes", True) for one in study.analyses.values()):
             self.numerics[Numeric.of(study.outcome.column)] = None
 
     def _has(self, site: str, numeric: Numeric) -> bool:

@@ -27,6 +27,11 @@ RULES = {
         "a stratum of its survey has a single cluster",
         'Merge strata, or set lone_cluster = "centre" or "certain" in its survey table.',
     ),
+    "not_converged": ("its balancing weights did not converge", "Raise `penalty`, or set scale = true."),
+    "kernel_size": (
+        "two of its arms have over 2,000 rows together, too many for the exact kernel",
+        'Take "arms" out of `kernel`, and add splines or interactions to `arm_features`.',
+    ),
     "overflow": ("a sum is too large or is not finite", "Rescale the variables, or use milder settings."),
     "unapproved_plan": ("it has not approved this plan", "Ask its steward to approve it."),
     "version": ("it speaks another version of the messages", "Install the same version of fedcausal everywhere."),

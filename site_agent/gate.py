@@ -9,7 +9,7 @@ import numpy as np
 from estimators.catalogue import Catalogue
 from estimators.cells import Cells, Slice, Table
 from estimators.cohort import Array, Cohort
-from estimators.local import Load
+from estimators.local import Load, Support
 from estimators.statistic import Statistic, Sum
 from protocol.errors import Refused
 from protocol.roster import CROWD
@@ -44,7 +44,11 @@ class Gate:
             raise refusal
 
     def release(
-        self, statistic: Statistic, values: Mapping[str, Array], loads: Iterable[Load]
+        self,
+        statistic: Statistic,
+        values: Mapping[str, Array],
+        loads: Iterable[Load],
+        supports: Mapping[str, Support] | None = None,
     ) -> list[tuple[Sum, Array]]:
         """What may leave, each sum followed by its flags for withheld values. Raises `Refused` otherwise."""
         self.screen(statistic)
@@ -62,7 +66,7 @@ class Gate:
                 raise Refused("overflow")
             if one.flags:
                 lines = numbers.reshape(one.flags, -1)
-                held = self._held_lines(one, lines[:, 0])
+                held = self._held_lines(one, lines[:, 0]) | self._thin((supports or {}).get(label))
                 numbers = np.concatenate([np.where(held[:, None], 0.0, lines).ravel(), held])
             released.append((one, numbers))
         return released
@@ -140,6 +144,16 @@ class Gate:
                 if held.any() and counts[line] > 0 and (held.sum() < 2 or counts[held].sum() < self._policy.min_cell):
                     held[line] = True
         return held
+
+    def _thin(self, support: Support | None) -> bool:
+        if support is None:
+            return False
+        share, fewest = self._policy.max_row_share, self._policy.min_cell
+        return (
+            not all(weights.max() <= share * weights.sum() for weights in (*support.weights, *support.implied))
+            or not all(weights.sum() ** 2 >= fewest * (weights @ weights) for weights in support.weights)
+            or any(0 < count < fewest for count in support.counts)
+        )
 
     def _check_load(self, load: Load, sums: Mapping[str, Sum]) -> None:
         if not load.rows:

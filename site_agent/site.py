@@ -192,9 +192,9 @@ class Site:
     def _release(
         self, turn: _Turn, position: int, statistic: Statistic, numbers: Array, catalogue: Catalogue, gate: Gate
     ) -> None:
-        self._local.loads = {}
+        self._local.loads, self._local.supports = {}, {}
         values = statistic.compute(self._local, numbers)
-        released = gate.release(statistic, values, self._local.loads.values())
+        released = gate.release(statistic, values, self._local.loads.values(), self._local.supports)
         shares = [
             self._masker.mask(part, one.sites, turn.digest, messages.mask_label(position, one.label), one.words)
             for one, part in released
