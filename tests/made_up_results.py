@@ -49,7 +49,7 @@ def made_up_record(
                 Diagnostic("baseline", "rows", 200, **at),
                 Diagnostic("baseline", "mean", 71.26, variable="age", **at),
                 Diagnostic("baseline", "sd", 11.04, variable="age", **at),
-                Diagnostic("baseline", "count", None if hidden else 0, hidden, variable="sex", level="F", **at),
+                Diagnostic("baseline", "count", None if hidden else 0, hidden, variable="sex", level="M", **at),
             ]
     return StudyRecord(
         study,

@@ -1,11 +1,12 @@
 """The report's section for `kind = "center"`."""
 
 from collections import Counter
+from dataclasses import replace
 
 from coordinator.figures.analysis import Analysis, Row, distinct, select
 from coordinator.figures.forests import forest
 from coordinator.figures.kinds import EVERY_CONTROL, diagnostic_panels
-from coordinator.figures.layout import Drawn, Layout, Panel
+from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
 from coordinator.figures.tables import estimates_table
 from coordinator.figures.wording import listing, p_value, plural, words
 
@@ -22,40 +23,49 @@ def _by_site(analysis: Analysis) -> list[Row]:
     return analysis.rows(method=tuple(_METHODS))
 
 
-def _range_sentences(analysis: Analysis, rows: list[Row]) -> list[str]:
-    if len(rows) == 1:
-        return [f"At {rows[0]['population']}, {analysis.effect_sentence(rows[0])}."]
-    low, high = min(rows, key=lambda row: row["estimate"]), max(rows, key=lambda row: row["estimate"])
-    verdicts = Counter(map(analysis.verdict, rows))
-    certain = [f"{word} zero at {verdicts[sign]}" for sign, word in ((-1, "below"), (1, "above")) if verdicts[sign]]
-    return [
-        f"In each site's own patients, the {analysis.measure_name(low['measure'])} in {analysis.outcome} for "
-        f"{analysis.comparison(low)} runs from {analysis.effect(low)} at {_site(low)} "
-        f"to {analysis.effect(high)} at {_site(high)}.",
-        f"The interval lies wholly {listing(certain)} of the {len(rows)} sites."
-        if certain
-        else "Every site's interval includes no effect.",
-    ]
-
-
 def _site(row: Row) -> str:
     name = str(row["population"])
     return f"site {name}" if name.isdigit() else name
 
 
+def _range_sentence(analysis: Analysis, rows: list[Row], first: bool) -> str:
+    low, high = min(rows, key=lambda row: row["estimate"]), max(rows, key=lambda row: row["estimate"])
+    if len(rows) == 1:
+        return f"At {_site(low)}, {analysis.effect_sentence(low)}."
+    what = f"{analysis.measure_name(low['measure'])} in {analysis.outcome} for {analysis.comparison(low)}"
+    subject = f"In each site's own patients, the {what}" if first else f"For {analysis.comparison(low)} it"
+    return f"{subject} runs from {analysis.effect(low)} at {_site(low)} to {analysis.effect(high)} at {_site(high)}."
+
+
+def _certainty_sentence(analysis: Analysis, rows: list[Row]) -> str:
+    verdicts = Counter(map(analysis.verdict, rows))
+    if len(rows) == 1:
+        return f"The interval {'includes' if verdicts[0] else 'excludes'} zero."
+    sides = [f"{word} zero at {verdicts[sign]}" for sign, word in ((-1, "below"), (1, "above")) if verdicts[sign]]
+    if not sides:
+        return "Every site's interval includes zero."
+    return f"The interval lies wholly {listing(sides)} of the {len(rows)} sites."
+
+
 def _answer(analysis: Analysis) -> list[str]:
     method = next((name for name in _METHODS if analysis.rows(method=name)), None)
     rows = analysis.rows(method=method, reference=analysis.study.arms[0])
-    sentences = []
+    if method is None or not rows:
+        return ["No site has an estimate in the reference arm and another, so no effect can be stated."]
+    sentences: list[str] = []
     for arm in distinct(rows, "arm"):
-        sentences += _range_sentences(analysis, select(rows, arm=arm))
+        own = select(rows, arm=arm)
+        sentences += [_range_sentence(analysis, own, not sentences), _certainty_sentence(analysis, own)]
         for test in select(analysis.tests, test="homogeneity", method=method, arm=arm)[:1]:
             differ = test["p"] < 1 - analysis.study.confidence
-            verdict = (
-                "differ by more than chance would explain" if differ else "differ no more than chance could explain"
-            )
-            sentences.append(f"The sites' effects {verdict} ({p_value(test['p'], prefix=True)}).")
-    return [*sentences, f"These estimates are {_METHODS[method]}."] if method else []
+            verdict = "differ by more than chance would explain" if differ else "could differ by chance alone"
+            sentences.append(f"The sites' estimates {verdict} ({p_value(test['p'], prefix=True)}).")
+    return [*sentences, f"These estimates are {_METHODS[method]}."]
+
+
+def _controls(analysis: Analysis) -> list[Control]:
+    """The conventional regressions have their own table, and are no choice of method."""
+    return standard_controls(replace(analysis, estimates=_by_site(analysis)))
 
 
 def _methods(analysis: Analysis) -> str:
@@ -73,7 +83,9 @@ def _methods(analysis: Analysis) -> str:
 
 
 def _forest(view: Analysis) -> Drawn:
-    return forest(view, _by_site(view))
+    order = {site["population"]: place for place, site in enumerate(view.document["sites"])}
+    rows = [*_by_site(view), *view.diagnostic("subgroups", withheld=True)]
+    return forest(view, sorted(rows, key=lambda row: order.get(row["population"], len(order))))
 
 
 def _estimators(view: Analysis) -> Drawn:
@@ -83,7 +95,7 @@ def _estimators(view: Analysis) -> Drawn:
 
 
 def _subgroups(view: Analysis) -> Drawn:
-    rows = _by_site(view)
+    rows = [*_by_site(view), *view.diagnostic("subgroups", withheld=True)]
     method = next((name for name in _METHODS if distinct(select(rows, method=name), "subgroup")), None)
     return forest(view, select(rows, method=method), series="subgroup", title=words("method", method))
 
@@ -127,8 +139,8 @@ def _panels(analysis: Analysis) -> list[Panel]:
             "The treatment coefficient of ordinary least squares on all sites, for comparison. "
             "It is one number for everyone, and need not be the effect at any site.",
         ),
-        *diagnostic_panels(analysis),
+        *diagnostic_panels(analysis, but=("subgroups",)),
     ]
 
 
-LAYOUT = Layout("The effect at each site", _answer, _methods, _panels, headline=_by_site)
+LAYOUT = Layout("The effect at each site", _answer, _methods, _panels, _controls, _by_site)

@@ -63,6 +63,12 @@ class _Lines:
     def holds(self, marks: list[Spec]) -> list[Spec]:
         return [mark for mark in marks if self.top <= mark["y"] < self.height]
 
+    def remarks(self, texts: list[Spec]) -> list[Spec]:
+        """Words in place of marks."""
+        mark = {"type": "text", "align": "right", "x": "width", "dx": -4, "fontStyle": "italic", "color": MUTED}
+        encoding = {"y": self.y, "text": {"field": "text"}}
+        return [{"data": {"values": self.holds(texts)}, "mark": mark, "encoding": encoding}] if texts else []
+
     @property
     def y(self) -> Spec:
         return {**field("y"), "scale": {"domain": [self.height, self.top], "nice": False}, "axis": None}
@@ -130,25 +136,32 @@ def forest(
 
     A row needs `measure`, `estimate`, `lower` and `upper`. Several arms are put under headings unless `group` names
     other headings. `summary` picks the rows that are set in bold with a larger mark. `lines` are further guides, on
-    the scale of the estimates. Simultaneous bands are drawn as thin extensions.
+    the scale of the estimates. Simultaneous bands are drawn as thin extensions. A row with `withheld` set, such as a
+    diagnostic, gets a line that says so.
     """
-    if not rows:
+    known = [row for row in rows if not row.get("withheld")]
+    if not known:
         return None
-    measure = rows[0]["measure"]
+    measure = known[0]["measure"]
     scale, log = analysis.scale(measure), measure in RATIOS
-    several_arms = len(distinct(rows, analysis.comparison)) > 1
+    several_arms = len(distinct(known, analysis.comparison)) > 1
 
     def headings(row: Row) -> str:
         by_arm = several_arms and "arm" not in (label, series)
+        if by_arm and row.get("withheld"):
+            return "Withheld"
         return ": ".join(filter(None, [analysis.comparison(row) if by_arm else "", text_of(row, group)]))
 
-    layout, points = _Lines([]), []
+    layout, points, hidden = _Lines([]), [], []
     for heading, items in _nested(rows, headings, label).items():
         if heading:
             layout.heading(heading)
         for name, members in items.items():
             bold = summary is not None and any(map(summary, members))
             for row, y in zip(members, layout.line(name, len(members), bold), strict=True):
+                if row.get("withheld"):
+                    hidden.append({"y": y, "text": ": ".join(filter(None, [text_of(row, series), "withheld"]))})
+                    continue
                 text, kind = analysis.interval(row), text_of(row, series)
                 point = {"y": y, "series": kind, "text": text, "bold": bold}
                 point["tip"] = ", ".join(filter(None, [heading, name, kind])) + f": {text}"
@@ -173,7 +186,7 @@ def forest(
 
     def draw(part: _Lines) -> Chart:
         own = part.holds(points)
-        layers = [*part.layers(), *rules, *_interval_layers(own, x, part.y, style)]
+        layers = [*part.layers(), *rules, *part.remarks(hidden), *_interval_layers(own, x, part.y, style)]
         return layered(own, layers, part.height - part.top, title, f"Forest plot of {len(own)} estimates. {axis}.")
 
     return _paged(layout, draw, max(len(point["text"]) for point in points), wide=True)
@@ -294,18 +307,7 @@ def dots(
                 "mark": {"type": "rule", "color": MUTED, "opacity": 0.5, "aria": False},
                 "encoding": {"x": field("lo"), "x2": {"field": "hi"}, "y": part.y},
             },
-            {
-                "data": {"values": part.holds(hidden)},
-                "mark": {
-                    "type": "text",
-                    "align": "right",
-                    "x": "width",
-                    "dx": -4,
-                    "fontStyle": "italic",
-                    "color": MUTED,
-                },
-                "encoding": {"y": part.y, "text": {"field": "text"}},
-            },
+            *part.remarks(hidden),
             {
                 "mark": {"type": "point", "filled": True, "opacity": 0.9, "size": 65},
                 "encoding": {**by_series(distinct(points, "series"), shape=SHAPES), "x": x, "y": part.y, **TIP},

@@ -20,9 +20,16 @@ _NAMES = {
         "exact": "Exact strata",
         "odds": "Odds weights",
         "subclass": "Subclasses",
+        "ols": "OLS on treatment alone",
+        "ols_site": "OLS with site intercepts",
+        "ols_site_covariates": "OLS with site intercepts and covariates",
     },
     "measure": {"mean": "Mean in each arm"},
-    "test": {"homogeneity": "Same effect everywhere", "center_outcome": "Site does not predict the outcome"},
+    "test": {
+        "homogeneity": "Same effect everywhere",
+        "center_outcome": "Site does not predict the outcome",
+        "outlying_site": "Own effect equals that transported from the others",
+    },
     "statistic": {"sd": "SD", "se": "SE", "ess": "Effective sample size", "p": "p"},
 }
 _CODES = ("method", "estimator", "measure", "test", "statistic", "diagnostic")
@@ -33,7 +40,7 @@ def words(field: str, value: Any) -> str:
     if value is None:
         return "All patients" if field == "subgroup" else ""
     if field in _CODES and isinstance(value, str):
-        text = value.replace("_", " ").replace("ols", "OLS", value.startswith("ols"))
+        text = value.replace("_", " ")
         return _NAMES.get(field, {}).get(value, text[:1].upper() + text[1:])
     return f"{value:g}".replace("-", "−") if isinstance(value, float) else str(value)
 

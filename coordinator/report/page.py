@@ -79,7 +79,7 @@ def report_html(study: Study, document: Mapping[str, Any]) -> str:
             dashboard=dashboard,
             anchors={name: f"analysis-{place}" for place, name in enumerate(study.analyses, 1)},
             sites=participants.sites_table(study, document),
-            baseline=participants.baseline_tables(document),
+            baseline=participants.baseline_tables(study, document),
             refusals=participants.refusals_table(document),
             traffic=participants.traffic_table(document),
             releases=participants.releases_table(document),

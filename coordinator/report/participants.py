@@ -1,14 +1,17 @@
 """Tables about the sites: rows used, baseline characteristics, refusals and releases."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from coordinator.figures.analysis import Row, distinct, select
+from coordinator.figures.analysis import Row, distinct
 from coordinator.figures.tables import ABSENT, WITHHELD, Table
 from coordinator.figures.wording import decimals_for, listing, number, percent
 from protocol.plan import Study
 
 _COLUMNS_A_TABLE = 6  # what fits a printed page
+_EXPOSURES = ("masked", "masked but attributable", "in the clear")
 
 
 def _count(value: float | None) -> str:
@@ -49,7 +52,7 @@ def _baseline_cell(cells: Mapping[str, Row], rows: float | None, decimals: int) 
     return number(values["mean"], decimals) + (f" ({number(values['sd'], decimals)})" if "sd" in values else "")
 
 
-def baseline_tables(document: Mapping[str, Any]) -> list[Table]:
+def baseline_tables(study: Study, document: Mapping[str, Any]) -> list[Table]:
     """A line per site and arm. Sites outnumber covariates, so the usual Table 1 is turned on its side."""
     lines: dict[tuple[str, str], dict[tuple[str | None, str | None], dict[str, Row]]] = {}
     spreads: dict[tuple[str | None, str | None], float] = {}
@@ -57,10 +60,13 @@ def baseline_tables(document: Mapping[str, Any]) -> list[Table]:
         column = (row["variable"], row["level"])
         lines.setdefault((row["population"], row["arm"] or ABSENT), {}).setdefault(column, {})[row["statistic"]] = row
         spreads[column] = max(spreads.get(column, 0), row["value"] or 0 if row["statistic"] == "sd" else 0)
-    columns = [column for column in spreads if column[0] is not None]
+    # Of two levels, the second says it all.
+    implied = {(name, each.labels[0]) for name, each in study.covariates.items() if len(each.labels) == 2}
+    columns = [column for column in spreads if column[0] is not None and column not in implied]
+    width = math.ceil(len(columns) / math.ceil(len(columns) / _COLUMNS_A_TABLE)) if columns else 1
     tables = []
-    for start in range(0, max(len(columns), bool(lines)), _COLUMNS_A_TABLE):
-        part, body = columns[start : start + _COLUMNS_A_TABLE], []
+    for start in range(0, max(len(columns), bool(lines)), width):
+        part, body = columns[start : start + width], []
         for key, cells in lines.items():
             size = cells.get((None, None), {}).get("rows")
             rows = size["value"] if size else None
@@ -82,23 +88,23 @@ def _size(count: int) -> str:
     return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:,.1f} kB"
 
 
+def _exposure(release: Row) -> str:
+    return _EXPOSURES[release["attributable"] if release["masked"] else 2]
+
+
 def traffic_table(document: Mapping[str, Any]) -> Table | None:
-    by_site: dict[str, list[Row]] = {}
+    numbers: Counter[tuple[str, str]] = Counter()
     for row in document["releases"]:
-        by_site.setdefault(row["site"], []).append(row)
+        numbers[row["site"], _exposure(row)] += row["numbers"]
     rows = [
         [
             site["site"],
-            *(
-                number(sum(row["numbers"] for row in select(by_site.get(site["site"], []), attributable=own)))
-                for own in (False, True)
-            ),
-            _size(site["bytes_sent"]),
-            _size(site["bytes_received"]),
+            *(number(numbers[site["site"], exposure]) for exposure in _EXPOSURES),
+            *(_size(site[key]) for key in ("bytes_sent", "bytes_received")),
         ]
         for site in document["sites"]
     ]
-    heads = ["Site", "Numbers seen only in totals", "Numbers attributable to the site", "Sent", "Received"]
+    heads = ["Site", *(f"Numbers {exposure}" for exposure in _EXPOSURES), "Sent", "Received"]
     return Table(heads, rows) if rows else None
 
 
@@ -106,10 +112,10 @@ def releases_table(document: Mapping[str, Any]) -> Table | None:
     """Each kind of sum, with the sites that released it alike on one line."""
     alike: dict[tuple[Any, ...], list[Row]] = {}
     for row in document["releases"]:
-        alike.setdefault((row["what"], row["masked"], row["attributable"]), []).append(row)
+        alike.setdefault((row["what"], _exposure(row)), []).append(row)
     everyone = len(distinct(document["releases"], "site"))
     rows = []
-    for (what, masked, attributable), members in alike.items():
+    for (what, exposure), members in alike.items():
         sites = distinct(members, "site")
         ends = [
             sorted({min(row[key] for row in members), max(row[key] for row in members)}) for key in ("numbers", "times")
@@ -118,8 +124,8 @@ def releases_table(document: Mapping[str, Any]) -> Table | None:
             [
                 what,
                 "all" if len(sites) == everyone > 1 else listing(sites, len(sites)),
-                ("masked, attributable" if attributable else "masked") if masked else "in the clear",
+                exposure,
                 *(" to ".join(map(number, pair)) for pair in ends),
             ]
         )
-    return Table(["What", "Sites", "How", "Numbers a site", "Times"], rows, 3) if rows else None
+    return Table(["What", "Sites", "How", "Numbers from each", "Times"], rows, 3) if rows else None

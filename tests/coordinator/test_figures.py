@@ -6,6 +6,7 @@ import pytest
 from coordinator.figures import curves, dots, forest, histogram, listing, number, p_value, pivot, scatter, wide
 from coordinator.figures.export import Figure
 from coordinator.results import Results
+from estimators.findings import Diagnostic
 from protocol.errors import InputError
 from tests.command_line import command
 from tests.made_up_results import made_up_record
@@ -91,6 +92,16 @@ def test_zero_withheld_and_absent_look_different():
     assert [line[1] for line in pivot(rows, {"Bin": "position"}).rows] == ["0", "withheld", "–"]
     svg = Figure([histogram(rows, axis="Weight")], "Bins")._repr_svg_()
     assert svg.count(">×</text>") == 1 and "1: 0" in svg and "2: withheld" in svg
+
+
+def test_a_withheld_subgroup_keeps_its_line_in_the_forest():
+    record = made_up_record(subgroups=(None, "sex=F"))
+    found, at = record.findings["main"], {"method": "crude", "population": "south", "subgroup": "sex=F"}
+    found.estimates = [row for row in found.estimates if not at.items() <= vars(row.label).items()]
+    found.diagnostics.append(Diagnostic("subgroups", "estimate", None, True, **at))
+    results = Results.from_record(record)
+    assert ">Crude: withheld<" in results.plot(subgroup="sex=F")._repr_svg_()
+    assert "withheld" not in results.plot()._repr_svg_()
 
 
 def test_every_shape_draws_its_rows_and_nothing_without_rows():
