@@ -7,7 +7,6 @@ from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
-from scipy import special
 
 from estimators.cohort import Array
 from estimators.findings import Estimands, Estimate, Label, Note
@@ -69,6 +68,8 @@ def tabulate(
                         rows.append(row)
                     else:
                         undefined.append(means.labels[place])
+    from scipy import special
+
     pointwise = float(special.ndtri((1 + study.confidence) / 2))
     simultaneous = _band_widths(study, means, rows, bands)
     estimates = [
@@ -119,11 +120,15 @@ def wald_equal(values: Array, covariance: Array) -> tuple[float, int, float] | N
 
 def chi2_p(statistic: float, df: float) -> float:
     """The upper tail of χ². A statistic that rounding left below zero counts as zero."""
+    from scipy import special
+
     return float(special.chdtrc(df, max(statistic, 0.0)))
 
 
 def f_p(statistic: float, df: float, df_residual: float) -> float:
     """The upper tail of F."""
+    from scipy import special
+
     return float(special.fdtrc(df, df_residual, max(statistic, 0.0)))
 
 
@@ -147,6 +152,8 @@ def sup_t(covariance: Array, confidence: float, seed: int) -> float:
     size = len(covariance)
     se = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(se, se)
+    from scipy import special
+
     pointwise, sidak = special.ndtri((1 + confidence ** np.array([1, 1 / size])) / 2)
     if np.abs(correlation - np.eye(size)).max() < _RANK_TOLERANCE:
         return float(sidak)
