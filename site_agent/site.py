@@ -39,6 +39,11 @@ def _catalogue(plan: _Plan, roster: Roster) -> Catalogue:
     return Catalogue(plan.study, roster)
 
 
+def prepare(study: Study) -> None:
+    """Do the work that depends on the plan alone, so that sites forked afterwards need not each repeat it."""
+    _ = _catalogue(_Plan(study.digest, study), Roster()).attribution
+
+
 @dataclass
 class _Turn:
     """One request, its reply, and the log entry that describes both."""
