@@ -1,0 +1,212 @@
+"""The report's section for `kind = "meta"`."""
+
+import math
+
+from coordinator.figures.analysis import RATIOS, Analysis, Row, distinct, select, wide
+from coordinator.figures.curves import scatter
+from coordinator.figures.forests import forest
+from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
+from coordinator.figures.tables import ABSENT, Table, pivot
+from coordinator.figures.wording import listing, number, p_value, percent, plural, words
+
+_ESTIMATORS = {
+    "reml": "restricted maximum likelihood",
+    "pm": "the Paule-Mandel method",
+    "dl": "the DerSimonian-Laird method",
+}
+_POOLED = {"crude": "unadjusted", "adjusted": "covariate-adjusted", "balancing": "standardised"}
+
+
+def _model(view: Analysis) -> str:
+    return str(view.chosen.get("method", view.options.models[0]))
+
+
+def _wide(view: Analysis, table: str, **where: object) -> list[Row]:
+    return [row | {"reference": view.study.arms[0]} for row in wide(view.diagnostic(table, **where))]
+
+
+def _prediction(view: Analysis, row: Row) -> str:
+    return " to ".join(view.number(row[f"prediction_{end}"], row["measure"]) for end in ("lower", "upper"))
+
+
+def _answer(analysis: Analysis) -> list[str]:
+    sentences, model = [], _model(analysis)
+    for row in analysis.rows(method=model):
+        [spread] = _wide(analysis, "heterogeneity", method=model, arm=row["arm"], measure=row["measure"])
+        kind = "equal" if model == "equal" else "random"
+        pooled = f"Pooling {plural(int(spread['effects']), 'estimate')} with {kind} effects"
+        sentences.append(f"{pooled}, {analysis.effect_sentence(row)}.")
+        if "i2" in spread:
+            text = (
+                f"I² is {percent(spread['i2'] / 100)} (test of equal effects: {p_value(spread['q_p'], prefix=True)})."
+            )
+            if "prediction_lower" in spread:
+                unit = f" {analysis.unit(row['measure'])}".rstrip()
+                text += (
+                    f" The {analysis.confidence} prediction interval for a new site is "
+                    f"{_prediction(analysis, spread)}{unit}."
+                )
+            sentences.append(text)
+        name = "moderators" + ("" if row["measure"] == "difference" else f"_{row['measure']}")
+        for test in select(analysis.tests, test=name, method=model, arm=row["arm"]):
+            clear = "varies" if test["p"] < 1 - analysis.study.confidence else "does not clearly vary"
+            moderators = listing(analysis.options.moderators)
+            sentences.append(f"The effect {clear} with {moderators} ({p_value(test['p'], prefix=True)}).")
+    return sentences
+
+
+def _methods(analysis: Analysis) -> str:
+    options = analysis.options
+    text = f"The sites' {_POOLED[options.pooled_method(analysis.study)[0]]} effects"
+    if papers := {paper.name for paper in options.published}:
+        text += f" and those of {plural(len(papers), 'published study', 'published studies')}"
+    text += " were pooled by inverse variance"
+    text += ", ratios on the log scale." if select(analysis.estimates, measure=RATIOS) else "."
+    if random := [_ESTIMATORS[model] for model in options.models if model != "equal"]:
+        text += f" The variance between sites was estimated by {listing(random)}, with a Q-profile interval."
+        text += " Intervals and tests used the Knapp-Hartung adjustment." * options.knapp_hartung
+    if "equal" in options.models:
+        text += " An equal-effects model was fitted."
+    if analysis.diagnostic("regression"):
+        text += f" Effects were regressed on {listing(options.moderators)}."
+    return text
+
+
+def _forest(view: Analysis) -> Drawn:
+    model = _model(view)
+    weights = {(row["source"], row["arm"]): row["value"] for row in view.diagnostic("weights", method=model)}
+    rows = [
+        row | {"name": f"{row['source']}{'*' * bool(row['corrected'])} ({percent(weight)})", "part": "Estimate"}
+        for row in _wide(view, "effects")
+        for weight in [weights[row["source"], row["arm"]]]
+    ]
+    for pooled in view.estimates:
+        rows.append(pooled | {"name": words("method", pooled["method"]), "part": "Pooled"})
+    for pooled in view.rows(method=model):
+        for spread in _wide(view, "heterogeneity", method=model, arm=pooled["arm"]):
+            if "prediction_lower" in spread:
+                ends = {"lower": spread["prediction_lower"], "upper": spread["prediction_upper"]}
+                rows.append(pooled | ends | {"name": "A new site", "part": "Prediction interval"})
+    return forest(view, rows, label="name", series=lambda row: row["part"], summary=lambda row: row["part"] == "Pooled")
+
+
+def _heterogeneity(view: Analysis) -> Drawn:
+    lines = []
+    for row in _wide(view, "heterogeneity"):
+        if "q" not in row:
+            continue
+        spread = [ABSENT, ABSENT]
+        if "tau2" in row:
+            ends = [row[f"tau2{end}"] * view.scale(row["measure"]) ** 2 for end in ("", "_lower", "_upper")]
+            spread = ["{} ({} to {})".format(*map(number, ends)), _prediction(view, row)]
+        agreement = [number(row["q"], 2), p_value(row["q_p"]), percent(row["i2"] / 100)]
+        lines.append([words("method", row["method"]), view.comparison(row), *agreement, *spread])
+    heads = ["Model", "Comparison", "Q", "p", "I²", f"τ² ({view.confidence} CI)", "Prediction interval"]
+    return Table(heads, lines, 2) if lines else None
+
+
+def _leave_one_out(view: Analysis) -> Drawn:
+    rows, pooled = _wide(view, "leave_one_out", method=_model(view)), view.rows(method=_model(view))
+    lines = [row["estimate"] for row in pooled] if len(pooled) == 1 else []
+    return forest(view, rows, label=lambda row: f"Without {row['source']}", series=None, lines=lines)
+
+
+def _regression(view: Analysis) -> Drawn:
+    model = _model(view)
+    coefficients = _wide(view, "regression", method=model)
+    if not coefficients:
+        return None
+    measure = coefficients[0]["measure"]
+    scale = view.scale(measure)
+    axis = f"Log {view.measure_name(measure)}" if measure in RATIOS else view.axis(measure)
+
+    def shown(value: float) -> float:
+        return math.log(value) if measure in RATIOS else value * scale
+
+    def term(row: Row) -> str:
+        return ": ".join(filter(None, (row["variable"], row["level"])))
+
+    charts = []
+    for arm in distinct(coefficients, "arm"):
+        intercept, *slopes = select(coefficients, arm=arm)
+        for slope in slopes:
+            cells = view.diagnostic("moderators", arm=arm, variable=slope["variable"], level=slope["level"])
+            at = {cell["source"]: cell["value"] for cell in cells}
+            ends = ("estimate", "lower", "upper")
+            points = [
+                {"source": row["source"], "feature": at[row["source"]], **{end: shown(row[end]) for end in ends}}
+                for row in _wide(view, "effects", arm=arm)
+            ]
+            # With several slopes, no one line describes these points.
+            line = (intercept["coefficient"] * scale, slope["coefficient"] * scale) if len(slopes) == 1 else None
+            charts.append(
+                scatter(
+                    points,
+                    x="feature",
+                    y="estimate",
+                    lower="lower",
+                    upper="upper",
+                    label="source",
+                    x_axis=term(slope) + (" (1 or 0)" if slope["level"] else ""),
+                    y_axis=axis,
+                    line=line,
+                    title=view.comparison(slope),
+                )
+            )
+    lines = [
+        [
+            view.comparison(row),
+            term(row),
+            "{} ({} to {})".format(*(number(row[key] * scale) for key in ("coefficient", "lower", "upper"))),
+            p_value(row["p"]),
+        ]
+        for row in coefficients
+    ]
+    left = pivot(
+        view.diagnostic("residual_heterogeneity", method=model),
+        {"Arm": lambda row: view.arm_name(row["arm"])},
+        names={"q": "Residual Q", "q_p": "p", "i2": "I²", "tau2": "Residual τ²", "explained": "Share of τ² explained"},
+        formats={
+            "q_p": p_value,
+            "i2": lambda value: percent(value / 100),
+            "tau2": lambda value: number(value * scale**2),
+            "explained": percent,
+        },
+    )
+    return [*charts, Table(["Comparison", "Term", f"{axis} ({view.confidence} CI)", "p"], lines, 2), left]
+
+
+def _controls(analysis: Analysis) -> list[Control]:
+    return [
+        Control("method", "Model", control.options) if control.field == "method" else control
+        for control in standard_controls(analysis)
+    ]
+
+
+def _panels(analysis: Analysis) -> list[Panel]:
+    follows = ("method", "measure", "subgroup", "arm")
+    starred = any(row["value"] for row in analysis.diagnostic("effects", statistic="corrected"))
+    return [
+        Panel(
+            "forest",
+            "The effects and their average",
+            _forest,
+            follows,
+            f"Bars are {analysis.confidence} intervals, and each site's weight follows its name. The pooled interval "
+            "is for the average effect; the prediction interval is for the true effect at one new site."
+            + " * Half an event was added to each cell."
+            * starred,
+        ),
+        Panel(
+            "heterogeneity",
+            "Variation between sites",
+            _heterogeneity,
+            follows,
+            "τ² is the variance of the true effects, on the log scale for a ratio. I² is its share of all variation.",
+        ),
+        Panel("regression", "Meta-regression", _regression, follows, "The slope is per unit of the site feature."),
+        Panel("leave_one_out", "Leaving out one at a time", _leave_one_out, follows, folded=True),
+    ]
+
+
+LAYOUT = Layout("Meta-analysis of the sites' effects", _answer, _methods, _panels, _controls)

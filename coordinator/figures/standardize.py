@@ -1,0 +1,308 @@
+"""The report's section for `kind = "standardize"`."""
+
+import math
+from collections.abc import Sequence
+from statistics import median
+
+from coordinator.figures.analysis import RATIOS, Analysis, Row, distinct, select, wide
+from coordinator.figures.curves import curves, histogram, scatter
+from coordinator.figures.forests import dots, forest
+from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
+from coordinator.figures.tables import ABSENT, WITHHELD, Table, pivot
+from coordinator.figures.wording import listing, number, percent, plural, words
+
+_STAGES = {"crude": "Own case mix", "balancing": "Target's case mix"}
+_BEFORE_AFTER = {"before": "Before weighting", "after": "After weighting"}
+
+
+def _target(analysis: Analysis) -> str:
+    if isinstance(analysis.options.target, dict):
+        return "the published case mix"
+    name = analysis.options.target
+    return "the case mix of " + ("all trial sites together" if name == "all" else name)
+
+
+def _site(analysis: Analysis, row: Row) -> str:
+    return str(row["source"]) + (f", {analysis.arm_name(row['arm'])}" if len(analysis.study.arms) > 2 else "")
+
+
+def _at_sites(analysis: Analysis, method: str) -> list[Row]:
+    return analysis.rows(method=method, source=tuple(analysis.study.sites))
+
+
+def _share_sentence(row: Row) -> str:
+    if row["case_mix_share"] is None:
+        return (
+            "The sites' own effects differ no more than chance would explain, so case mix has nothing to account for."
+        )
+    before, after = (number(math.sqrt(row[stage]) * row["scale"]) for stage in _BEFORE_AFTER)
+    change = f"the standard deviation between sites goes from {before} to {after}"
+    if row["case_mix_share"] < 0:
+        text = f"Case mix hides variation between sites and explains none: at one case mix, {change}."
+    else:
+        text = f"Case mix accounts for {percent(row['case_mix_share'])} of the variance between sites: {change}."
+    return text + (" This is uncertain, as the sites' own effects may not differ at all." * (not row["before_lower"]))
+
+
+def _answer(analysis: Analysis) -> list[str]:
+    sentences = []
+    rows = _at_sites(analysis, "balancing")
+    for arm in distinct(rows, "arm"):
+        found = sorted(select(rows, arm=arm), key=lambda row: row["estimate"])
+        low, high = found[0], found[-1]
+        if len(found) == 1:
+            sentences.append(f"At {_target(analysis)}, {analysis.effect_sentence(low)} at {low['source']}.")
+            continue
+        sentences.append(
+            f"At {_target(analysis)}, the {analysis.measure_name(low['measure'])} in {analysis.outcome} for "
+            f"{analysis.comparison(low)} runs from {analysis.effect(low)} at {low['source']} "
+            f"to {analysis.effect(high)} at {high['source']}."
+        )
+        for row in wide(analysis.diagnostic("between_sites", arm=arm, measure=low["measure"])):
+            sentences.append(_share_sentence(row | {"scale": analysis.scale(low["measure"])}))
+    reach = wide(analysis.whole.diagnostic("reach"))
+    kept = [row["effective_size"] / row["rows"] for row in reach if row["effective_size"] is not None]
+    flagged = distinct(select(reach, flagged=1), "source")
+    size = f" The median site keeps {percent(median(kept))} of its patients as effective size." if kept else ""
+    within = f"within {analysis.options.max_imbalance:g} standard deviations of the target on every feature"
+    who = f"{listing(flagged)} {'does' if len(flagged) == 1 else 'do'} not come" if flagged else "every site comes"
+    return [*sentences, f"With penalty {analysis.options.penalty:g}, {who} {within}.{size}"]
+
+
+def _methods(analysis: Analysis) -> str:
+    options = analysis.options
+    sites = plural(len(distinct(analysis.diagnostic("reach"), "source")), "site")
+    text = (
+        f"At each of {sites}, non-negative balancing weights matched each treated arm to {_target(analysis)} and the "
+        f"reference arm to that treated arm, with penalty {options.penalty:g} [@lu2021]."
+    )
+    if options.kernel:
+        terms = [{"target": "with the target", "arms": "between arms"}[term] for term in options.kernel]
+        text += f" Balance {listing(terms)} was measured with a radial basis function kernel."
+    if analysis.diagnostic("between_sites"):
+        text += (
+            " The variance of effects between sites was estimated before and after weighting by the Paule-Mandel "
+            "method, with Q-profile intervals."
+        )
+    if options.estimators:
+        text += " Estimates from outcome and site-membership models were computed for comparison."
+    return text
+
+
+def _forest(view: Analysis) -> Drawn:
+    groups = view.options.groups
+    rows = sorted(view.rows(method=tuple(_STAGES)), key=lambda row: row["source"] in groups)
+    return forest(
+        view,
+        rows,
+        label="source",
+        series=lambda row: _STAGES[row["method"]],
+        summary=lambda row: row["source"] in groups,
+    )
+
+
+def _before_after(view: Analysis) -> Drawn:
+    before = {(row["source"], row["arm"]): row["estimate"] for row in _at_sites(view, "crude")}
+    rows = [row for row in _at_sites(view, "balancing") if (row["source"], row["arm"]) in before]
+    if not rows:
+        return None
+    measure = rows[0]["measure"]
+
+    def shown(value: float) -> float:
+        return math.log(value) if measure in RATIOS else value * view.scale(measure)
+
+    axis = f"Log {view.measure_name(measure)}" if measure in RATIOS else view.axis(measure)
+    return scatter(
+        rows,
+        x=lambda row: shown(before[row["source"], row["arm"]]),
+        y=lambda row: shown(row["estimate"]),
+        lower=lambda row: shown(row["lower"]),
+        upper=lambda row: shown(row["upper"]),
+        x_axis=f"{axis}, own case mix",
+        y_axis=f"{axis}, target's case mix",
+        label="source",
+        series=view.comparison,
+        diagonal=True,
+    )
+
+
+def _between_sites(view: Analysis) -> Drawn:
+    lines = []
+    for row in wide(view.diagnostic("between_sites")):
+        cells = []
+        for stage in _BEFORE_AFTER:
+            ends = (row[stage + end] for end in ("", "_lower", "_upper"))
+            cells.append("{} ({} to {})".format(*(number(math.sqrt(end) * view.scale(row["measure"])) for end in ends)))
+        what = "Log " + view.measure_name(row["measure"]) if row["measure"] in RATIOS else view.axis(row["measure"])
+        lines.append([view.arm_name(row["arm"]), what, number(row["sites"]), *cells, percent(row["case_mix_share"])])
+    heads = [f"SD {stage} ({view.confidence} CI)" for stage in _BEFORE_AFTER]
+    return Table(["Arm", "Measure", "Sites", *heads, "Share due to case mix"], lines, 2) if lines else None
+
+
+def _comparisons(view: Analysis) -> Drawn:
+    if not view.options.estimators:
+        return None
+    rows = [row for row in view.rows(method=("balancing", "modelled")) if row["source"] not in view.options.groups]
+    return forest(
+        view,
+        rows,
+        label="source",
+        series=lambda row: words("estimator", row["estimator"]) or words("method", row["method"]),
+    )
+
+
+def _path(view: Analysis) -> Drawn:
+    rows = wide(view.diagnostic("path"))
+    unit = "Imbalance" + (", SD" if view.options.scale and not view.options.kernel else "")
+    panels = (
+        ("imbalance", unit, "Distance from the target"),
+        (lambda row: row["effective_share"] and 100 * row["effective_share"], "% of patients", "Effective size"),
+    )
+    return [
+        curves(
+            rows,
+            y=y,
+            x_axis="Penalty λ (log scale)",
+            y_axis=axis,
+            series=lambda row: _site(view, row),
+            x_lines=[view.options.penalty],
+            log_x=True,
+            title=title,
+        )
+        for y, axis, title in panels
+    ]
+
+
+def _path_table(view: Analysis) -> Table | None:
+    rows, lines = wide(view.diagnostic("path")), []
+    for penalty in distinct(rows, "position"):
+        points = select(rows, position=penalty)
+        known = select(points, withheld=False)
+        gaps, shares = [row["imbalance"] for row in known], [row["effective_share"] for row in known]
+        cells = [WITHHELD] * 4
+        if known:
+            cells = [number(median(gaps), 3), number(max(gaps), 3), percent(median(shares)), percent(min(shares))]
+        lines.append([f"{penalty:g}", *cells, listing(distinct(select(points, withheld=True), "source"), 3) or ABSENT])
+    heads = ["Penalty", "Median imbalance", "Worst imbalance", "Median size kept", "Least size kept", "Withheld by"]
+    return Table(heads, lines) if lines else None
+
+
+def _reach(view: Analysis) -> Drawn:
+    rows = view.diagnostic("reach")
+    gaps = {f"largest_gap_{stage}": name for stage, name in _BEFORE_AFTER.items()}
+    names = {"rows": "Patients", "effective_size": "Effective size"}
+    names |= {"imbalance_before": "Imbalance before", "imbalance_after": "Imbalance after"}
+    names |= {"largest_gap_after": "Largest gap left, SD", "flagged": "Reaches the target"}
+    formats = {name: lambda value: number(value, 3) for name in names if name not in ("rows", "flagged")}
+    formats |= {"effective_size": lambda value: number(value, 0), "flagged": lambda value: "no" if value else "yes"}
+    return [
+        dots(
+            select(rows, statistic=tuple(gaps)),
+            axis="Largest gap to the target, SD",
+            label=lambda row: _site(view, row),
+            lines=[view.options.max_imbalance],
+            names=gaps,
+        ),
+        pivot(rows, {"Site": lambda row: _site(view, row)}, names=names, formats=formats),
+    ]
+
+
+def _one_site(view: Analysis, table: str) -> list[Row]:
+    return view.diagnostic(table, source=view.chosen.get("source") or distinct(view.diagnostics, "source")[:1])
+
+
+def _balance(view: Analysis) -> Drawn:
+    limit = view.options.max_imbalance
+    group = (lambda row: view.arm_name(row["arm"])) if len(view.study.arms) > 2 else None
+    return [
+        dots(rows, axis="Difference, SD", group=group, lines=[-limit, limit], names=_BEFORE_AFTER, title=title)
+        for table, against in (("balance", "the target"), ("arm_balance", "the reference arm"))
+        if (rows := _one_site(view, table)) and (title := f"{rows[0]['source']}: treated against {against}")
+    ]
+
+
+def _weights(view: Analysis) -> Drawn:
+    rows = _one_site(view, "weights")
+    return [
+        histogram(
+            select(rows, arm=arm),
+            axis="Weight",
+            x="level",
+            series="statistic",
+            names={"reference": view.arm_name(view.study.arms[0]), "treated": view.arm_name(arm)},
+            title=rows[0]["source"],
+        )
+        for arm in distinct(rows, "arm")
+    ]
+
+
+def _target_table(view: Analysis) -> Drawn:
+    names = {"target_mean": "Target's mean", "trial_mean": "Trial sites' mean", "trial_sd": "Trial sites' SD"}
+    return pivot(view.diagnostic("target"), {"Feature": "variable"}, names=names)
+
+
+def _controls(analysis: Analysis) -> Sequence[Control]:
+    return [control for control in standard_controls(analysis) if control.field in ("measure", "arm")]
+
+
+def _panels(analysis: Analysis) -> list[Panel]:
+    effects = ("measure", "arm")
+    return [
+        Panel(
+            "forest",
+            "Each site's effect, before and after",
+            _forest,
+            effects,
+            f"Bars are {analysis.confidence} confidence intervals. A group, in bold, averages its sites by size.",
+        ),
+        Panel(
+            "before_after",
+            "How far case mix moves each effect",
+            _before_after,
+            effects,
+            "A site on the diagonal is not moved by weighting. If case mix explained everything, all would lie level.",
+        ),
+        Panel(
+            "between_sites",
+            "Variation between sites",
+            _between_sites,
+            ("arm",),
+            "The share is one less the ratio of the variances. It can be negative, and is undefined if there is no "
+            "variation to begin with. Weighting widens intervals, which by itself can lower the estimate after.",
+        ),
+        Panel(
+            "comparisons",
+            "Other ways to standardise",
+            _comparisons,
+            effects,
+            "These rest on fitted models. If they disagree with the weights, a model fits poorly or overlap is thin.",
+        ),
+        Panel(
+            "path",
+            "Choosing the penalty",
+            lambda view: [*_path(view), _path_table(view)],  # type: ignore[misc]
+            ("arm",),
+            "A smaller penalty gives closer balance and a smaller effective sample. The dashed line is the plan's. "
+            "Nothing here depends on an outcome.",
+        ),
+        Panel(
+            "balance",
+            "Balance at each site",
+            _reach,
+            ("arm",),
+            "The largest gap is the furthest that an arm's mean lies from the target's on any one feature.",
+        ),
+        Panel("features", "Balance of each feature", _balance, ("source", "arm"), folded=True),
+        Panel("weights", "The weights", _weights, ("source", "arm"), "Each arm's weights average 1.", folded=True),
+        Panel("target", "The target's case mix", _target_table, folded=True),
+    ]
+
+
+LAYOUT = Layout(
+    "Case mix or context",
+    _answer,
+    _methods,
+    _panels,
+    _controls,
+    headline=lambda analysis: analysis.rows(method=tuple(_STAGES)),
+)
