@@ -10,6 +10,7 @@ from coordinator.federation import Federation
 from coordinator.listener import Exchange, Listener, connected_sites, exclusively
 from coordinator.proposals import journal, mailbox, question, require_roster, study_folder
 from coordinator.record import Progress, StudyRecord
+from coordinator.rounds import run_study
 from coordinator.transports import Carrier, Parcel
 from protocol import link_pb2
 from protocol.certificates import expiry_warning
@@ -38,8 +39,6 @@ def run_proposal(
     progress: Callable[[Progress], None] | None = None,
 ) -> StudyRecord:
     """Run or resume a study, waiting at most `wait` seconds for each round. The default carrier is gRPC and files."""
-    from coordinator.rounds import run_study
-
     with ExitStack() as held:
         lock = study_folder(federation, proposal.label) / "run.lock"
         held.enter_context(exclusively(lock, f"Another process is already running '{proposal.label}'."))

@@ -5,7 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 
@@ -20,6 +20,7 @@ from protocol.plan import Study
 from site_agent.dialer import Line
 from site_agent.launcher import Assignment
 from site_agent.policy import Policy
+from site_agent.simulated import simulated_handler, warm_up
 
 _LOOPBACK = "127.0.0.1"
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -29,22 +30,23 @@ _BOOT = "import json, sys; sys.path[:] = json.loads(sys.argv[1]); from site_agen
 
 def grpc_federation(study: Study, cohorts: Mapping[str, Cohort], policy: Policy) -> AbstractContextManager[Transport]:
     """One process for each site, which has approved the study and holds only its own rows."""
-    from site_agent.simulated import simulated_handler
-
     identities = {site: Identity.generate() for site in cohorts}
     roster = {site: identity.public for site, identity in identities.items()}
     makers = {
         site: partial(simulated_handler, study.content, roster, cohort, policy, identities[site].private_bytes())
         for site, cohort in cohorts.items()
     }
-    return site_processes(makers, preload=[simulated_handler.__module__])
+    return site_processes(makers, partial(warm_up, study.content))
 
 
 @contextmanager
 def site_processes(
-    makers: Mapping[str, Callable[[], Callable[[bytes], bytes]]], preload: Sequence[str] = ()
+    makers: Mapping[str, Callable[[], Callable[[bytes], bytes]]], shared_work: Callable[[], None] | None = None
 ) -> Iterator[Transport]:
-    """Each maker is called in its site's own process, and returns the function that answers requests there."""
+    """Each maker is called in its site's own process, and returns the function that answers requests there.
+
+    `shared_work` is called once, before the processes part. It must hold no site's rows.
+    """
     sites = list(makers)
     authority = Authority.create()
     with (
@@ -62,7 +64,7 @@ def site_processes(
                 raise FederationError(f"{who} ended early. If memory ran out, use the memory transport.")
 
         with suppress(BrokenPipeError):  # `check` reports it
-            pickle.dump((len(sites), list(preload)), orders)
+            pickle.dump((len(sites), shared_work), orders)
             orders.flush()
             for site in sites:
                 line = Line(f"{_LOOPBACK}:{hub.port}", authority.credentials(site_label(site)))

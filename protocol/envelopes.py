@@ -14,6 +14,7 @@ from protocol import link_pb2
 from protocol.errors import FederationError, InputError, PlanError
 from protocol.identity import Identity, fingerprint, verify
 from protocol.link import MAX_PARCEL_BYTES, printable
+from protocol.messages import MAX_MESSAGE_BYTES, describe_reply, describe_request
 from protocol.plan import Study, parse_study
 from protocol.stored import STORED_FORMAT, read_limited, require_format
 
@@ -31,7 +32,8 @@ STANDINGS = {
     link_pb2.OTHER_VERSION: "runs a version of fedcausal that does not match the coordinator's",
     link_pb2.PLAN_UNREADABLE: "cannot read the proposal, perhaps because its fedcausal is older",
     link_pb2.BAD_ENVELOPE: "was given a request that is damaged or is not meant for it",
-    link_pb2.FAILED: "met an error, which is in its own log",
+    link_pb2.FAILED: "met an error, whose details stay at the site",
+    link_pb2.TOO_LARGE: f"has a reply over the limit of {MAX_MESSAGE_BYTES // 2**20} MB, so the study must be split",
 }
 
 
@@ -152,8 +154,6 @@ def describe_file(path: Path, coordinator: bytes, identities: Mapping[str, bytes
 
 
 def _describe_question(question: link_pb2.Question) -> str:
-    from protocol.messages import describe_request
-
     proposal = Proposal(question.proposal)
     head = (
         f"A request to site '{printable(question.hello.site)}', with the coordinator's valid signature.\n"
@@ -165,8 +165,6 @@ def _describe_question(question: link_pb2.Question) -> str:
 
 
 def _describe_answer(answer: link_pb2.Answer, identity: bytes) -> str:
-    from protocol.messages import describe_reply
-
     head = (
         f"A reply from site '{printable(answer.hello.site)}', with a valid signature ({fingerprint(identity)}).\n"
         f"Proposal {answer.proposal_digest[:16].hex('-', 2) or 'unknown'}: the site {standing_words(answer.standing)}."

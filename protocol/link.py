@@ -5,10 +5,11 @@ import re
 
 from protocol import link_pb2
 from protocol.errors import InputError
+from protocol.messages import MAX_MESSAGE_BYTES
 from protocol.version import WIRE_VERSION, __version__
 
 # The largest message, with room for its envelope and the plan inside it.
-MAX_PARCEL_BYTES = 72 * 2**20
+MAX_PARCEL_BYTES = MAX_MESSAGE_BYTES + 8 * 2**20
 
 CHANNEL_OPTIONS = (
     ("grpc.max_send_message_length", MAX_PARCEL_BYTES + 1024),

@@ -19,6 +19,7 @@ class Standing(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     PLAN_UNREADABLE: _ClassVar[Standing]
     BAD_ENVELOPE: _ClassVar[Standing]
     FAILED: _ClassVar[Standing]
+    TOO_LARGE: _ClassVar[Standing]
 UNKNOWN: Standing
 APPROVED: Standing
 UNDECIDED: Standing
@@ -30,6 +31,7 @@ OTHER_VERSION: Standing
 PLAN_UNREADABLE: Standing
 BAD_ENVELOPE: Standing
 FAILED: Standing
+TOO_LARGE: Standing
 
 class Hello(_message.Message):
     __slots__ = ("site", "wire_version", "product_version")

@@ -10,9 +10,11 @@ from protocol.envelopes import Proposal, digest, open_question, seal
 from protocol.errors import FedcausalError, FederationError, PlanError
 from protocol.files import write_atomically
 from protocol.link import hello, printable, version_fault
+from protocol.messages import MAX_MESSAGE_BYTES
 from site_agent.approval import Approval, cohort_digest
 from site_agent.decisions import Docket, Grant
 from site_agent.home import SiteHome
+from site_agent.site import Site
 
 log = logging.getLogger("fedcausal")
 
@@ -93,6 +95,8 @@ class Desk:
                 raise _Trouble(docket.standing(), f"Proposal '{proposal.label}' is {docket.state()}.")
             answer.reply = self._reply(docket, decision.grant, question.request)
             answer.standing = link_pb2.APPROVED
+        if len(answer.reply) > MAX_MESSAGE_BYTES:
+            raise _Trouble(link_pb2.TOO_LARGE, f"The reply is over the limit of {MAX_MESSAGE_BYTES // 2**20} MB.")
         log.info("Answered round %d of '%s' with %d bytes.", question.round, proposal.label, len(answer.reply))
 
     def _reply(self, docket: Docket, grant: Grant, request: bytes) -> bytes:
@@ -106,8 +110,6 @@ class Desk:
         return reply
 
     def _load(self, docket: Docket, grant: Grant) -> Callable[[bytes], bytes]:
-        from site_agent.site import Site
-
         home, proposal = self._home, docket.proposal
         try:
             cohort = grant.source.read(proposal.study, home.name)

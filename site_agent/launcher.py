@@ -5,6 +5,7 @@ milliseconds to start, and no site's memory ever holds another's rows. The pickl
 its own children, over pipes: nothing from a network is unpickled.
 """
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -12,7 +13,6 @@ import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import import_module
 from multiprocessing.connection import Connection, wait
 
 from site_agent.dialer import Line, keep_attending
@@ -44,11 +44,15 @@ def _serve(pipe: Connection, inherited: list[Connection]) -> None:
 
 
 def main() -> None:
-    """Reads the number of sites and the modules to preload, then each assignment. Prints which site died, if any."""
+    """Reads the number of sites and a warm-up call, then each assignment. Prints which site died, if any."""
     orders = sys.stdin.buffer
-    count, modules = pickle.load(orders)
-    for module in modules:
-        import_module(module)
+    try:
+        count, warm_up = pickle.load(orders)
+    except EOFError:
+        return
+    if warm_up is not None:
+        warm_up()
+    gc.freeze()  # or each child's collector would touch, and so copy, all the memory that they share
     # Elsewhere fork is absent, or unsafe with the system's own libraries.
     forking = sys.platform == "linux"
     context = multiprocessing.get_context("fork") if forking else multiprocessing.get_context("spawn")

@@ -9,7 +9,11 @@ from protocol.plan import parse_study
 from site_agent.approval import approve_in_simulation
 from site_agent.audit import AuditLog
 from site_agent.policy import Policy
-from site_agent.site import Site
+from site_agent.site import Site, prepare
+
+
+def warm_up(plan: Mapping[str, Any]) -> None:
+    prepare(parse_study(plan))
 
 
 def simulated_handler(
