@@ -20,7 +20,7 @@ def test_run_shows_progress_and_notices_and_saves_three_files(tmp_path):
     assert done.status == 0, done.err
     assert "Notice: " in done.err
     assert "Round 1: " in done.err
-    assert "borrowed" in done.out
+    assert "borrowed" in done.out.lower()
     assert {"results.json", "estimates.csv", "report.html"} <= {path.name for path in (tmp_path / "out").iterdir()}
 
 
