@@ -1,6 +1,6 @@
 """What a statistic sees at a site: its rows in blocks, with the models' predictions for them."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -133,6 +133,12 @@ class Rows:
     def numbers(self, fitted: "Fitted") -> Array:
         """A model's coefficients, or constants that the coordinator supplied."""
         return self.given[fitted] if fitted in self.given else fitted.numbers_at(self.local, self.given)
+
+    def once(self, key: Hashable, compute: Callable[["Rows"], Any]) -> Any:
+        """Computed once for these rows, as it must be if it shows them to `Local.watch`."""
+        if key not in self._predictions:
+            self._predictions[key] = compute(self)
+        return self._predictions[key]
 
     def state(self, model: "Model", arm: int | None = None, population: str | None = None) -> Any:
         """The model evaluated on these rows, computed once."""

@@ -32,6 +32,11 @@ RULES = {
         "two of its arms have over 2,000 rows together, too many for the exact kernel",
         'Take "arms" out of `kernel`, and add splines or interactions to `arm_features`.',
     ),
+    "tilt_overflow": (
+        "the tilt gives an extreme outcome an overflowing weight",
+        'Use a narrower grid of eta, or an outcome_scale such as "log1p".',
+    ),
+    "undefined_scale": ("some outcomes are too low for the plan's outcome_scale", "Choose another outcome_scale."),
     "overflow": ("a sum is too large or is not finite", "Rescale the variables, or use milder settings."),
     "unapproved_plan": ("it has not approved this plan", "Ask its steward to approve it."),
     "version": ("it speaks another version of the messages", "Install the same version of fedcausal everywhere."),
