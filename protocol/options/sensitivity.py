@@ -12,7 +12,7 @@ from protocol.options.transport import TargetOptions
 if TYPE_CHECKING:
     from protocol.plan import Study
 
-MAX_GRID = 101
+MAX_GRID = 41
 # An odds ratio of e^10 is 22,000: beyond it a tilt only picks out the most extreme outcome.
 MAX_TILT = 10.0
 

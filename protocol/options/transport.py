@@ -1,6 +1,6 @@
 """Options of `kind = "transport"`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
@@ -39,17 +39,20 @@ class TargetOptions(ModelOptions):
             return study.sites_in_role("trial")
         return tuple(site for site in study.sites if site in self.sources)
 
-    def covariates_of(self, study: "Study", site: str) -> tuple[str, ...]:
-        """What a source's models may use: what it has, without the coarser version of anything that it has."""
-        has = [name for name in study.covariates_at(site) if self.covariates is None or name in self.covariates]
+    def covariates_of(self, study: "Study", site: str | None) -> tuple[str, ...]:
+        """What a source's models may use, without the coarser version of anything that it has. None lacks nothing."""
+        collected = study.covariates if site is None else study.covariates_at(site)
+        has = [name for name in collected if self.covariates is None or name in self.covariates]
         superseded = {coarse for fine, coarse in self.coarser.items() if fine in has}
         return tuple(name for name in has if name not in superseded)
 
-    def groups(self, study: "Study", sites: Sequence[str]) -> list[tuple[str, ...]]:
-        """These source sites in the groups that share models, in plan order."""
+    def groups(self, study: "Study", sites: Sequence[str], withheld: Collection[str] = ()) -> list[tuple[str, ...]]:
+        """These source sites in the groups that share models, in plan order. Sites too small to stand alone do not."""
+        population = {site: name for name, members in study.populations.items() for site in members}
         groups: dict[object, list[str]] = {}
         for site in sites:
-            groups.setdefault(site if self.group == "trial" else self.covariates_of(study, site), []).append(site)
+            apart = population.get(site, site) if self.group == "trial" and site not in withheld else None
+            groups.setdefault((apart, self.covariates_of(study, site)), []).append(site)
         return [tuple(members) for members in groups.values()]
 
     def faults(self, study: "Study") -> Iterator[str]:

@@ -1,0 +1,139 @@
+"""From each group's means to the combined ones, and what the reader must know about that step."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from estimators.analyses.transport_groups import EVERYONE, Group
+from estimators.cells import Slice
+from estimators.combination import combination_weights, mix
+from estimators.estimation import Estimated
+from estimators.findings import Diagnostic, Estimands, Findings, Label, Note
+from estimators.inference import chi2_p, describe, tabulate
+from protocol.errors import AnalysisError
+
+Recipes = dict[Label, dict[Label, float]]
+
+# Arm sizes this unlikely under the declared allocation are a mistake in the plan, not chance.
+_ALLOCATION_P = 1e-5
+
+
+class Combination:
+    """Weighted averages over the groups that have each arm, so arms never compared head to head get a contrast."""
+
+    def __init__(self, groups: Sequence[Group], estimated: Estimated, slices: Sequence[Slice] = ()) -> None:
+        self._groups = {group.name: group for group in groups}
+        self._estimated, self._slices = estimated, {within.label: within for within in slices}
+        self._study, self._options = groups[0].scope.study, groups[0].options
+        self._place = {label: place for place, label in enumerate(estimated.means.labels)}
+        self._by_size: list[Label] = []
+
+    def recipes(self, method: str | None = None, among: Sequence[Group] | None = None) -> Recipes:
+        """The average of each set of means that differ only in their group. `method` renames it."""
+        names = self._groups.keys() if among is None else {group.name for group in among}
+        sets: dict[Label, list[Label]] = {}
+        for label in self._place:
+            if label.source in names and (among is None or label.population != EVERYONE or not self._options.nested):
+                sets.setdefault(replace(label, method=method or label.method, source=None), []).append(label)
+        return {label: self._weights(label, members) for label, members in sets.items()}
+
+    def _weights(self, combined: Label, members: Sequence[Label]) -> dict[Label, float]:
+        within = self._slices.get(combined.subgroup or "")
+        sizes = [self._groups[str(label.source)].size(self._estimated.totals, within) for label in members]
+        places = [self._place[label] for label in members]
+        covariance = self._estimated.means.covariance[np.ix_(places, places)]
+        weights = combination_weights(self._options.weights, sizes, covariance)
+        if weights is None:
+            self._by_size.append(combined)
+            weights = np.array(sizes) / sum(sizes)
+        return dict(zip(members, map(float, weights), strict=True))
+
+    def findings(self, combined: Recipes, others: Recipes, bands: Sequence[str]) -> Findings:
+        """The table of `combined`, then each group's own means in the target if there are several, then `others`."""
+        study, options = self._study, self._options
+        several = len(self._groups) > 1
+        own = [label for label in self._place if label.source and several and label.population == options.target]
+        means = mix(self._estimated.means, combined | {label: {label: 1.0} for label in own} | others)
+        allocation_notes = list(self._check_allocation())
+        estimates, notes = tabulate(study, means, all_pairs=options.all_pairs, bands=bands if options.bands else ())
+        notes = [*self._assumptions(), *self._gaps(means), *allocation_notes, *self._estimated.notes, *notes]
+        shares = [
+            Diagnostic(
+                "group_weights", "weight", weight, False, label.method, label.estimator, member.source, arm=label.arm
+            )
+            for label, recipe in combined.items()
+            for member, weight in recipe.items()
+            if several and (label.population, label.subgroup, label.eta or 0) == (options.target, None, 0)
+        ]
+        if any(share.value is not None and share.value < 0 for share in shares):
+            text = "Some optimal weights are negative, so a combined mean can lie outside those of the groups."
+            notes.append(Note("warning", f'{text} If the groups disagree, prefer weights = "size".'))
+        return Findings(estimates, diagnostics=shares, notes=notes, means=means)
+
+    def _having(self, arm: int) -> list[str]:
+        return [name for name, group in self._groups.items() if group.has_arm(self._estimated.totals, arm)]
+
+    def _assumptions(self) -> Iterator[Note]:
+        study, options = self._study, self._options
+        full = options.covariates_of(study, None)
+        for name, group in self._groups.items():
+            if lacking := [covariate for covariate in full if covariate not in group.covariates]:
+                coarse = [options.coarser[one] for one in lacking if options.coarser.get(one) in group.covariates]
+                given = "the other covariates" + (f" and {', '.join(coarse)}" if coarse else "")
+                text = f"{name} lacks {', '.join(lacking)}. Its estimates assume that what it lacks"
+                yield Note("assumption", f"{text} does not predict the outcome there, given {given}.")
+        if observed := [site for site in options.source_sites(study) if study.sites[site].role != "trial"]:
+            yield Note("assumption", f"There is no unmeasured confounding of the treatment at {', '.join(observed)}.")
+        if len({tuple(names) for arm in range(len(study.arms)) if (names := self._having(arm))}) > 1:
+            text = (
+                "Not every trial has every arm, so contrasts are partly or wholly indirect: they compare arms across "
+                "trials, and hold only if each arm's own mean carries over to the target."
+            )
+            yield Note("assumption", text)
+
+    def _gaps(self, means: Estimands) -> Iterator[Note]:
+        study, options = self._study, self._options
+        reported = {(label.population, label.arm) for label in means.labels if label.estimator and not label.subgroup}
+        for position, arm in enumerate(study.arms):
+            if not self._having(position):
+                yield Note("warning", f"No trial has the arm {arm}, so it has no estimate.")
+            elif options.nested and (EVERYONE, arm) not in reported:
+                text = f"Trials and target together have no estimate for {arm}, as some groups of trials lack that arm."
+                yield Note("warning", text)
+        lost = [
+            label
+            for label in self._estimated.missing
+            if label.population == options.target and label.source in self._having(study.arms.index(str(label.arm)))
+        ]
+        if lost:
+            text = "A group has no estimate where it or the target has no rows, or where its weights are all zero"
+            yield Note("warning", f"{text}: {_first_of(lost)}. Combined means use the other groups, if any.")
+        if self._by_size:
+            text = f"The groups' covariance is degenerate, so size weights replace {options.weights} weights"
+            yield Note("warning", f"{text} for: {_first_of(self._by_size)}.")
+
+    def _check_allocation(self) -> Iterator[Note]:
+        """Weights from an allocation that the trials did not follow would be wrong by a constant factor."""
+        totals = self._estimated.totals
+        for name, group in self._groups.items():
+            if self._options.allocation is None or group.treatment is None:
+                return
+            seen, due = (
+                np.array([totals(group.counts(), (term, arm)).value for arm in group.arms])
+                for term in ("n", "allocated")
+            )
+            if absent := [self._study.arms[arm] for arm in group.arms if due[arm] > 0 and not seen[arm]]:
+                raise AnalysisError(
+                    f"{name} has no rows in the arm {absent[0]}, but the allocation gives it some. "
+                    "Give the allocation as a table by site, with 0 for an arm that a trial lacks."
+                )
+            used = due > 0
+            statistic = float(np.sum((seen - due)[used] ** 2 / due[used]))
+            if used.sum() > 1 and chi2_p(statistic, used.sum() - 1) < _ALLOCATION_P:
+                text = f"The arm sizes in {name} do not fit the declared allocation, so weighted estimates are biased."
+                yield Note("warning", f"{text} Correct the allocation, or remove it so that it is fitted.")
+
+
+def _first_of(labels: Sequence[Label]) -> str:
+    return describe(labels[0]) + (f", and {len(labels) - 1} more" if len(labels) > 1 else "")
