@@ -1,7 +1,8 @@
 """Everything that a plan can ask of its sites. The coordinator and each site derive the same catalogue."""
 
 from collections.abc import Hashable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 from estimators.analyses import builder
 from estimators.attribution import Attribution
@@ -10,12 +11,19 @@ from estimators.design import Design
 from estimators.findings import Findings
 from estimators.models import Model
 from estimators.scales import Moments
-from estimators.scope import WITHHELD, Scope
+from estimators.scope import WITHHELD, Analysis, Scope
 from estimators.statistic import Statistic, Sum
-from estimators.tasks import Job
+from estimators.tasks import Job, Task
 from protocol.errors import AnalysisError
 from protocol.plan import Study
 from protocol.roster import Roster
+
+
+def _with_remarks(analysis: Analysis, scope: Scope) -> Task[Findings]:
+    findings = yield from analysis()
+    findings.notes += dict.fromkeys(scope.remarks.notes)
+    findings.diagnostics += dict.fromkeys(scope.remarks.diagnostics)
+    return findings
 
 
 class Catalogue:
@@ -24,6 +32,7 @@ class Catalogue:
         self.sites = tuple(site for site in study.sites if site not in roster.excluded)
         self.designs: dict[Hashable, Design] = {}
         self.models: dict[Hashable, Model] = {}
+        self.shared: dict[Hashable, Any] = {}
         self.moments = Moments(study, self.sites)
         self.scales = Job(self.moments.run)
 
@@ -40,7 +49,7 @@ class Catalogue:
     def _build(self, name: str) -> None:
         scope, options = Scope(self, name), self.study.analyses[name]
         try:
-            self.jobs[name] = Job(builder(options.kind)(scope, options))
+            self.jobs[name] = Job(partial(_with_remarks, builder(options.kind)(scope, options), scope))
         except AnalysisError as error:
             self.jobs[name] = Job.failed(error)
             return

@@ -14,6 +14,7 @@ from estimators.models import Model, Populations, Prediction, State, row_product
 from estimators.statistic import Sum
 from estimators.tasks import Sums
 from protocol.errors import Refused
+from protocol.options.flexible import Role
 
 
 @dataclass(eq=False, kw_only=True)
@@ -49,6 +50,10 @@ class Classifier(Model):
     @property
     def identity(self) -> tuple[Any, ...]:
         return (*super().identity, tuple((self.classes or {}).values()))
+
+    @property
+    def role(self) -> Role:
+        return "treatment" if self.classes is None else "membership"
 
     @property
     def by_arm(self) -> bool:

@@ -52,7 +52,7 @@ class Estimation:
         sums, *fresh = yield [Ask(total, fitted), *asks]
         informations = {model: fits[model].information for model in total.models}
         for model, answer in zip(stale, fresh, strict=True):
-            informations[model] = Information(model.fitter.scores.read(answer)[2], fits[model].kept)
+            informations[model] = fits[model].informed(model.fitter.scores.read(answer)[2]).information
         totals = total.read(sums)
 
         # Influence values are scaled to a size that the fixed-point ring resolves well, whatever the outcome's units.

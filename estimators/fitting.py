@@ -1,7 +1,7 @@
 """Newton's method on sums from the sites. A model on one site's rows takes the same steps without leaving it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from estimators.dual import value_of
 from estimators.information import Information, independent_columns
 from estimators.local import Local
 from estimators.models import Fitted, Model
+from estimators.penalty import Penalties
 from estimators.scores import Census, Scores, ancestors, split_numbers
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Job, SitesRefused, Sums, Task
@@ -24,6 +25,8 @@ _SMALL_STEP = 3e-5
 # The largest root mean square change of the linear predictor in one step, and the largest spread that it may reach.
 _LONGEST_STEP = 2.0
 _SEPARATED_SD = 9.0
+# An "auto" penalty is chosen afresh at this many steps and then held, so that the steps converge.
+_CHOOSING_STEPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,12 @@ class Fit:
     loss: float = 0.0
     information: Information | None = None
     steps: int = 0
+    strengths: Mapping[str, float] = field(default_factory=dict)  # of its penalties, which `loss` leaves out
+    penalty: Any = 0.0  # (P, P) Λ, which `information` includes
+
+    def informed(self, matrix: Array) -> "Fit":
+        """With the unpenalised information at the final coefficients."""
+        return replace(self, information=Information(matrix + self.penalty, self.kept))
 
 
 class FitError(AnalysisError):
@@ -47,7 +56,13 @@ class FitError(AnalysisError):
             if separated
             else f"did not converge in {MAX_STEPS} steps; '{term}' was still moving"
         )
-        super().__init__(f"The {model.title} {problem}. Merge rare levels, drop that term, or set a ridge penalty.")
+        rescue = "raise ridge" if model.penalty and model.penalty.ridge else "set a ridge penalty, as in ridge = 1"
+        super().__init__(f"The {model.title} {problem}. Merge rare levels, drop that term, or {rescue}.")
+
+
+def _cost(numbers: Array, penalty: Array) -> float:
+    coefficients = numbers[: len(penalty)]
+    return float(coefficients @ penalty @ coefficients) / 2
 
 
 class Fitter:
@@ -87,6 +102,8 @@ class Fitter:
         best, creeping, weight = np.inf, 0, 1.0
         if not rows or not size:
             return Fit(numbers, kept, rows, information=Information(spread, kept))
+        penalties, choices = Penalties(model), _CHOOSING_STEPS
+        penalty = penalties.matrix()
         for count in range(1, MAX_STEPS + 1):
             try:
                 [sums] = yield [Ask(self.scores, np.concatenate([numbers, upstream]))]
@@ -96,26 +113,31 @@ class Fitter:
                 raise
             loss, score, matrix = self.scores.read(sums)
             if count == 1:
-                kept = independent_columns(matrix)
+                kept = independent_columns(matrix + penalty)
                 weight = float(np.diag(matrix).reshape(model.shape)[:, : len(model.groups)].sum()) or 1.0
                 spread = matrix / weight
-            elif not loss <= best + 1e-10 * (abs(best) + weight):
+            elif not loss + _cost(numbers, penalty) <= best + 1e-10 * (abs(best) + weight):
                 step = step / 2
                 numbers = self._moved(numbers, -step)
                 continue
-            information = Information(matrix, kept)
             try:
+                if penalties.has_choice and choices:
+                    penalties.choose(numbers[:size], loss, score, Information(matrix, kept), rows)
+                    penalty, choices = penalties.matrix(), choices - 1
+                information, score = Information(matrix + penalty, kept), score - penalty @ numbers[:size]
                 step = information.solve(score)
             except np.linalg.LinAlgError:
                 raise self._runaway(numbers) from None
-            best, gain, longest = loss, float(score @ step), np.abs(step).max()
+            best, gain, longest = loss + _cost(numbers, penalty), float(score @ step), np.abs(step).max()
             length = np.sqrt(max(float(step @ spread @ step), 0))
             # Nearly collinear columns can trade rounding noise for ever, without changing any prediction.
             if model.linear or longest < _SMALL_STEP or length < 1e-9:
-                return Fit(self._moved(numbers, step), kept, rows, loss - gain / 2, information, count)
+                numbers = self._moved(numbers, step)
+                loss = best - gain / 2 - _cost(numbers, penalty)
+                return Fit(numbers, kept, rows, loss, information, count, penalties.strengths, penalty)
             # Under separation a coefficient keeps moving by about 1 a step, and gains next to nothing by it.
             creeping = creeping + 1 if longest > 0.5 and gain < 0.02 * weight / rows and length > 1e-5 else 0
-            if creeping == 2:
+            if creeping == 2 and "ridge" not in penalties.strengths:
                 raise FitError(model, True, self._largest(step))
             step = step * min(1.0, _LONGEST_STEP / length)
             numbers = self._moved(numbers, step)
@@ -163,7 +185,7 @@ class Fitter:
             fit = job.result
             if fit.steps and not model.linear:
                 _, _, matrix = self.scores.read(self.scores.compute(private, np.concatenate([fit.numbers, upstream])))
-                fit = Fit(fit.numbers, fit.kept, fit.rows, fit.loss, Information(matrix, fit.kept), fit.steps)
+                fit = fit.informed(matrix)
             local.kept[key] = fit
         return local.kept[key]
 

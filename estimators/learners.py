@@ -12,6 +12,7 @@ from estimators.cohort import Array
 from estimators.predictors import LEAF, Link, Member, Predictor, Trees, average, binned, inverse_link
 
 _INNER_FOLDS = 5
+_LEAVES = {"forest": 128, "boosting": 8}
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ def _forest(task: Task) -> Predictor:
         # A probability is inverted into a weight, so it needs larger leaves than a mean does.
         min_samples_leaf=max(task.min_leaf, 5 if task.link == "identity" else 15),
         max_features=min(bins.shape[1], max(2, (bins.shape[1] + 1) // 2)),
-        max_leaf_nodes=128,
+        max_leaf_nodes=_LEAVES["forest"],
         random_state=task.seed,
     ).fit(bins, task.response, sample_weight=None if (task.weights == 1).all() else task.weights)
     trees, mean = [], task.mean
@@ -118,7 +119,7 @@ def _boosting(task: Task) -> Predictor:
     def fit(rows: Task, trees: int) -> HistGradientBoostingClassifier | HistGradientBoostingRegressor:
         settings = {
             "max_iter": trees,
-            "max_leaf_nodes": 8,
+            "max_leaf_nodes": _LEAVES["boosting"],
             "min_samples_leaf": max(task.min_leaf, 10),
             "early_stopping": False,
             "random_state": task.seed,
@@ -235,6 +236,12 @@ _LEARNERS: dict[str, Callable[[Task], Predictor]] = {
     "lasso": _lasso,
     "stack": _stack,
 }
+
+
+def most_numbers(name: str, width: int, trees: int) -> int:
+    """The most numbers that one fitted learner can take on the wire."""
+    members = ("lasso", "forest", "boosting") if name == "stack" else (name,)
+    return 1 + sum(4 + width + 2 * trees * max(2 * _LEAVES.get(member, 0) - 1, 0) for member in members)
 
 
 def fit_learner(name: str, task: Task) -> Predictor:

@@ -1,8 +1,9 @@
 """What a statistic sees at a site: its rows in blocks, with the models' predictions for them."""
 
+import hmac
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -63,6 +64,14 @@ class Support:
     counts: Sequence[int] = ()  # held to `min_cell`
 
 
+class Notary(Protocol):
+    """Signs what a site sends to other sites through the coordinator, and checks what it gets from them."""
+
+    def sign(self, message: bytes) -> bytes: ...
+
+    def verify(self, site: str, message: bytes, signature: bytes) -> bool: ...
+
+
 @dataclass(eq=False)
 class Local:
     """A site's rows, and what it has worked out from them. Nothing in here leaves except through the gate."""
@@ -73,16 +82,23 @@ class Local:
     loads: dict[Hashable, Load] = field(default_factory=dict)  # the gate reads these after each `compute`
     supports: dict[str, Support] = field(default_factory=dict)  # and these, by the label of a sum with flags
     kept: dict[Hashable, Any] = field(default_factory=dict)  # saves time only: a restarted site has none
+    min_cell: int = 5  # the policy's, for the size of a tree's leaves and of a jackknife's groups
+    notary: Notary | None = None
+    replicate: Array | None = None  # each row's weight, while one replicate is worked out
 
     @property
     def site(self) -> str:
         return self.cohort.site
 
+    def private_seed(self, purpose: str) -> int:
+        return int.from_bytes(hmac.digest(self.seed, purpose.encode(), "sha256"))
+
     def blocks(self, given: Mapping["Fitted", Array] | None = None) -> Iterator["Rows"]:
         """The rows, a block at a time. `given` holds the numbers of every model that will be asked to predict."""
         whole = self.cohort.size <= BLOCK_ROWS
-        for block in self.cohort.blocks(BLOCK_ROWS):
-            yield Rows(self, block, given or {}, self.kept.setdefault("columns", {}) if whole else {})
+        for number, block in enumerate(self.cohort.blocks(BLOCK_ROWS)):
+            columns = self.kept.setdefault("columns", {}) if whole else {}
+            yield Rows(self, block, given or {}, columns, number * BLOCK_ROWS)
 
     def watch(self, key: Hashable, label: str | None, variables: tuple[str, ...] = ()) -> Load:
         """Where to record the row weights of the sum `label`, for the gate's rule on row share."""
@@ -95,17 +111,40 @@ class Rows:
     """One block of rows. Everything about them is a column, (n, 1), so that it multiplies any (n, m) term."""
 
     def __init__(
-        self, local: Local, cohort: Cohort, given: Mapping["Fitted", Array], columns: dict[Any, Array]
+        self, local: Local, cohort: Cohort, given: Mapping["Fitted", Array], columns: dict[Any, Array], start: int = 0
     ) -> None:
         self.local, self.cohort, self.given = local, cohort, given
         self.site, self.size = cohort.site, cohort.size
+        self.start = start  # the block's place in the site's cohort
+        self.sites: tuple[str, ...] = (self.site,)  # in a dry run, every site that the rows stand for
         self._columns = columns
         self._predictions: dict[Hashable, Any] = {}
 
     @property
     def y(self) -> Array:
-        assert self.cohort.outcome is not None
-        return self.cohort.outcome[:, None]
+        """The outcome, and 0 where it is missing."""
+        return self._outcome()[0]
+
+    @property
+    def observed(self) -> Array:
+        """1 where the outcome is known."""
+        return self._outcome()[1]
+
+    def _outcome(self) -> Array:
+        if "outcome" not in self._columns:
+            assert self.cohort.outcome is not None
+            known = ~np.isnan(self.cohort.outcome)
+            self._columns["outcome"] = np.array([np.where(known, self.cohort.outcome, 0), known])[:, :, None]
+        return self._columns["outcome"]
+
+    def at(self, local: Local, given: Mapping["Fitted", Array]) -> "Rows":
+        """The same rows and columns under other numbers."""
+        return Rows(local, self.cohort, given, self._columns, self.start)
+
+    def remember(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        if key not in self._predictions:
+            self._predictions[key] = compute()
+        return self._predictions[key]
 
     @property
     def weight(self) -> Array:

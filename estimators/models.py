@@ -19,8 +19,10 @@ from estimators.design import Design
 from estimators.dual import Dual, value_of
 from estimators.families import LINEAR, Family
 from estimators.local import Local, Rows
+from estimators.penalty import Penalty
 from estimators.statistic import Sum
 from estimators.tasks import Job, Sums
+from protocol.options.flexible import Role
 from protocol.plan import Study
 
 if TYPE_CHECKING:
@@ -98,6 +100,7 @@ class Model(Fitted):
     upstream: tuple[Fitted, ...] = ()
     federated: bool = False  # for a linear model whose information the coordinator needs, even from one site
     tag: str = ""  # tells apart models whose callables differ
+    penalty: Penalty | None = None  # None: what the analysis's options give a model in this role
     exported: bool = field(default=False, init=False)  # whether another site needs a model that is fitted in place
     fitter: "Fitter" = field(init=False)
 
@@ -136,6 +139,11 @@ class Model(Fitted):
         """Starting coefficients, then flags."""
 
     @property
+    def role(self) -> Role | None:
+        """Which of the plan's models this is, if any."""
+        return None
+
+    @property
     def identity(self) -> tuple[Any, ...]:
         """Equal for models that would give the same fit."""
         groups = tuple(self.groups.items())
@@ -149,6 +157,7 @@ class Model(Fitted):
             self.upstream,
             self.federated,
             self.tag,
+            self.penalty,
         )
 
     @property
@@ -246,6 +255,7 @@ class Regression(Model):
     family: Family
     response: Callable[[Rows], Any] | None = None
     exposure: Callable[[Rows], Any] | None = None  # for the Poisson family only
+    of_missingness: bool = False  # any other regression is fitted on the rows that have an outcome
 
     uses_outcome = True
 
@@ -264,11 +274,32 @@ class Regression(Model):
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        return (*super().identity, self.family.name)
+        return (*super().identity, self.family.name, self.of_missingness)
+
+    @property
+    def role(self) -> Role | None:
+        return "missing" if self.of_missingness else None if self.federated else "outcome"
+
+    @property
+    def _skips_missing(self) -> bool:
+        return self.study.outcome.when_missing == "weight" and not self.of_missingness
+
+    def picked(self, cohort: Cohort) -> Array | None:
+        picked = super().picked(cohort)
+        if not self._skips_missing or cohort.outcome is None:
+            return picked
+        return ~np.isnan(cohort.outcome) & (True if picked is None else picked)
+
+    def row_weights(self, rows: Rows) -> Any:
+        weights = super().row_weights(rows)
+        return weights * rows.observed if self._skips_missing and rows.cohort.outcome is not None else weights
 
     def observed(self, rows: Rows) -> tuple[Any, Any, Any]:
         """The response, its weight and its exposure."""
-        response = rows.y if self.response is None else self.response(rows)
+        if self.response is not None:
+            response = self.response(rows)
+        else:
+            response = rows.observed if self.of_missingness else rows.y
         return response, self.row_weights(rows), 1.0 if self.exposure is None else self.exposure(rows)
 
     def evaluate(self, rows: Rows, arm: int | None, population: str | None) -> State:

@@ -76,10 +76,9 @@ class _DryRows(Rows):
         self.read: dict[str, None] = {}
         self.fitted: dict[Fitted, None] = {}
 
-    @property
-    def y(self) -> Array:
+    def _outcome(self) -> Array:
         self.read[self._study.outcome.column] = None
-        return super().y
+        return super()._outcome()
 
     def arm(self, arm: int) -> Array:
         self.read[self._study.treatment.column] = None
@@ -103,6 +102,7 @@ class _UnitScales(dict[str, tuple[float, float]]):
 def trace(study: Study, part: Part) -> Layout:
     """The names and widths of a part's terms, the models that each depends on, and the cells that they imply."""
     rows = _DryRows(study, part.sites[0])
+    rows.sites = part.sites
     terms, start = {}, 0
     for name, term in part.terms(rows).items():
         dual = as_dual(term)

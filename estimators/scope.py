@@ -1,6 +1,6 @@
 """What an analysis is built with. It registers every statistic and model, so that sites know them from the plan."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 from estimators.cells import Slice
@@ -8,15 +8,18 @@ from estimators.design import Design
 from estimators.findings import Findings
 from estimators.fitting import Fitter
 from estimators.models import Model
+from estimators.penalty import Penalty
 from estimators.statistic import Statistic
 from estimators.tasks import Job, Task
 from protocol.errors import AnalysisError
 from protocol.formula import parse_formula
+from protocol.options.base import ModelOptions
 from protocol.terms import Numeric
 
 if TYPE_CHECKING:
     from estimators.catalogue import Catalogue
 
+T = TypeVar("T")
 S = TypeVar("S", bound=Statistic)
 M = TypeVar("M", bound=Model)
 
@@ -33,6 +36,7 @@ class Scope:
         self._catalogue, self.name = catalogue, name
         self.study, self.roster, self.scales = catalogue.study, catalogue.roster, catalogue.scales
         self.statistics: dict[Statistic, bool] = {}  # each with whether the analysis stops without it
+        self.remarks = Findings()  # the engine's own notes and diagnostics, which join the analysis's
 
     def step(self, name: str) -> str:
         return f"analysis/{self.name}/{name}"
@@ -74,7 +78,12 @@ class Scope:
 
     def model(self, model: M, essential: bool = True) -> M:
         """Register a model. Use the one returned: analyses that want the same model share one fit."""
-        models = self._catalogue.models
+        models, options = self._catalogue.models, self.study.analyses[self.name]
+        if model.penalty is None:
+            role = model.role
+            model.penalty = (
+                Penalty.of(options, role, model.design) if role and isinstance(options, ModelOptions) else Penalty()
+            )
         shared = models.setdefault(model.identity, model)
         if shared is model:
             model.fitter = Fitter(model, f"model/{len(models)}", self.scales)
@@ -84,6 +93,13 @@ class Scope:
         for statistic in shared.fitter.statistics:
             self.add(statistic, essential)
         return shared  # type: ignore[return-value]
+
+    def shared(self, key: Hashable, make: Callable[[str], T]) -> T:
+        """What `make(step)` gives, made once for all the analyses that ask with this key."""
+        made = self._catalogue.shared
+        if key not in made:
+            made[key] = make(f"shared/{len(made)}")
+        return made[key]
 
     def findings_of(self, analysis: str) -> Job[Findings]:
         """Another analysis, to wait for. Call this while running, when all have been built."""

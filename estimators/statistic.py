@@ -49,6 +49,7 @@ class Statistic(ABC):
     inputs: int = 0  # how many numbers a request holds
     once: bool = True  # whether a second request with other numbers is refused
     scaled: bool = True  # whether `compute` needs the federation's scales
+    holds_trees: bool = False  # whether its sums are fitted trees, which a site's policy must allow
 
     @property
     @abstractmethod

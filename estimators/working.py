@@ -7,10 +7,12 @@ import numpy as np
 
 from estimators.classifier import Classifier
 from estimators.cohort import Array
-from estimators.dual import weight_where
-from estimators.families import BY_OUTCOME
+from estimators.crossfit import Learner, Recipe
+from estimators.dual import Dual, weight_where
+from estimators.families import BY_OUTCOME, LOGISTIC
 from estimators.local import Rows
-from estimators.models import Populations, Regression
+from estimators.models import Fitted, Populations, Regression
+from estimators.penalty import Penalty
 from estimators.scope import Scope
 from protocol.options.base import ModelOptions
 
@@ -19,6 +21,7 @@ class OutcomeModel:
     """g_a(X) on the rows of `sites`: one fit in each arm, or one in all if the formula names the treatment.
 
     `where` ends the model's title in messages, as in " at site A". An arm without rows has a fit with `rows == 0`.
+    Under a learner `models` is empty. `fitted` is always what `mean` rests on.
     """
 
     def __init__(
@@ -37,6 +40,11 @@ class OutcomeModel:
         design = scope.design(options.outcome_model, covariates, allow_treatment=True)
         self._treatment = study.treatment.column
         arms = [None] if design.formula.uses_treatment else range(len(study.arms))
+        self._learners = [
+            Learner(scope, Recipe(study, name, design, options.folds, options.trees, arm=arm), sites, intercepts)
+            for arm in arms
+            if (name := options.outcome_learner)
+        ]
         self.models = [
             scope.model(
                 Regression(
@@ -47,17 +55,24 @@ class OutcomeModel:
                     arm=arm,
                     intercepts=intercepts,
                     family=BY_OUTCOME[study.outcome.type],
+                    penalty=Penalty.of(options, "outcome", design),
                 ),
                 essential,
             )
             for arm in arms
+            if not self._learners
         ]
+        self.fitted: tuple[Fitted, ...] = (*self.models, *self._learners)
 
     def mean(self, rows: Rows, arm: int) -> Any:
+        if self._learners:
+            return Dual(self._learners[arm if len(self._learners) > 1 else 0].predict(rows, arm))
         return rows.predict(self.models[arm if len(self.models) > 1 else 0], arm=arm)
 
     def has_rows(self, arm: int) -> bool:
         """At the coordinator, once fitted: whether the model saw the arm at all."""
+        if self._learners:
+            return bool(self._learners[arm if len(self._learners) > 1 else 0].rows_by_arm[arm])
         if len(self.models) > 1:
             return bool(self.models[arm].job.result.rows)
         model = self.models[0]
@@ -67,8 +82,49 @@ class OutcomeModel:
         return all(main)
 
 
+class MissingnessModel:
+    """r_a(X) = Pr[outcome observed | X, A = a], by logistic regression. It has no models unless the plan weights."""
+
+    def __init__(
+        self,
+        scope: Scope,
+        options: ModelOptions,
+        sites: tuple[str, ...],
+        where: str = "",
+        *,
+        covariates: Sequence[str] | None = None,
+        intercepts: Populations | None = None,
+    ) -> None:
+        study = scope.study
+        self.models: list[Regression] = []
+        if study.outcome.when_missing != "weight":
+            return
+        covariates = study.covariates_at(*sites) if covariates is None else covariates
+        design = scope.design(options.missing_model, covariates, allow_treatment=True)
+        for arm in [None] if design.formula.uses_treatment else range(len(study.arms)):
+            model = Regression(
+                study=study,
+                title="model of missing outcomes" + ("" if arm is None else f" for arm {study.arms[arm]}") + where,
+                design=design,
+                sites=sites,
+                arm=arm,
+                intercepts=intercepts,
+                family=LOGISTIC,
+                of_missingness=True,
+                penalty=Penalty.of(options, "missing", design),
+            )
+            self.models.append(scope.model(model))
+
+    def weight(self, rows: Rows, arm: int) -> Any:
+        """1[A = arm] R / r_a, where R is 1 if the outcome is observed."""
+        if not self.models:
+            return rows.arm(arm)
+        chance = rows.predict(self.models[arm if len(self.models) > 1 else 0], arm=arm)
+        return weight_where(rows.arm(arm) * rows.observed, chance)
+
+
 class TreatmentModel:
-    """e_a(X) on the rows of `sites`, or the plan's known allocation."""
+    """e_a(X) on the rows of `sites`, or the plan's known allocation. `fitted` is what `weight` rests on."""
 
     def __init__(
         self,
@@ -83,15 +139,28 @@ class TreatmentModel:
         study = scope.study
         self._allocation = options.allocation
         self.model: Classifier | None = None
+        self._learner: Learner | None = None
+        self.is_known = options.allocation is not None
+        self.missingness = MissingnessModel(scope, options, sites, where, covariates=covariates, intercepts=intercepts)
         if options.allocation is None:
             design = scope.design(
                 options.treatment_model, study.covariates_at(*sites) if covariates is None else covariates
             )
-            self.model = scope.model(
-                Classifier(
-                    study=study, title=f"treatment model{where}", design=design, sites=sites, intercepts=intercepts
+            if options.treatment_learner:
+                recipe = Recipe(study, options.treatment_learner, design, options.folds, options.trees, True)
+                self._learner = Learner(scope, recipe, sites, intercepts)
+            else:
+                self.model = scope.model(
+                    Classifier(
+                        study=study,
+                        title=f"treatment model{where}",
+                        design=design,
+                        sites=sites,
+                        intercepts=intercepts,
+                        penalty=Penalty.of(options, "treatment", design),
+                    )
                 )
-            )
+        self.fitted: tuple[Fitted, ...] = (*filter(None, (self.model, self._learner)), *self.missingness.models)
 
     def known(self, site: str) -> Array:
         """The declared probabilities of the arms at a site."""
@@ -100,10 +169,17 @@ class TreatmentModel:
         return np.asarray(shares / shares.sum())
 
     def probability(self, rows: Rows, arm: int, population: str | None = None) -> Any:
+        if self._learner is not None:
+            chances = self._learner.predict(rows, population=population)
+            if chances.shape[1] == 1:
+                return Dual(chances if arm else 1 - chances)
+            return Dual(chances[:, [arm]] / chances.sum(axis=1, keepdims=True))
         if self.model is None:
             return np.full((rows.size, 1), self.known(rows.site)[arm])
         return rows.predict(self.model, arm, population=population)
 
     def weight(self, rows: Rows, arm: int, probability: Any = None) -> Any:
-        """1[A = arm] / e_a. `probability` takes the place of e_a where a method has its own."""
-        return weight_where(rows.arm(arm), self.probability(rows, arm) if probability is None else probability)
+        """1[A = arm] / e_a, times any weight for missing outcomes. `probability` replaces e_a for some methods."""
+        return weight_where(
+            self.missingness.weight(rows, arm), self.probability(rows, arm) if probability is None else probability
+        )

@@ -21,6 +21,11 @@ RULES = {
         "its policy keeps fitted trees at the site",
         "Use a regression, or ask its steward to allow trees.",
     ),
+    "unsigned_learner": ("a learner is not signed by the site that fitted it", _AGAIN),
+    "too_few_to_resample": (
+        "an arm is too small to be resampled without exposing rows",
+        'Use variance = "sandwich", or set on_refusal = "exclude".',
+    ),
     "max_rounds": ("it has answered as many requests as one approval allows", _AGAIN),
     "undefined_term": ("a term is not a finite number in some rows", "Change the formula, as in log(x + 1)."),
     "lone_cluster": (

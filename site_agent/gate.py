@@ -74,6 +74,8 @@ class Gate:
     def _first_fault(self, statistic: Statistic) -> Refused | None:
         try:
             self.admit()
+            if statistic.holds_trees and not self._policy.allow_trees:
+                return Refused("allow_trees")
             for one in self._catalogue.sums_at(self._site, statistic):
                 table = None if one.optional or one.cells.within else self._fault(one.cells)
                 if table is not None:

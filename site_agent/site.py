@@ -24,6 +24,7 @@ from site_agent.approval import Approval, cohort_digest
 from site_agent.audit import AuditLog
 from site_agent.gate import Gate
 from site_agent.ledger import Ledger
+from site_agent.notary import RosterNotary
 from site_agent.policy import Policy
 
 
@@ -69,6 +70,8 @@ class Site:
         self._masker = Masker(self.name, identity, approval.secret, self._study.digest, approval.identities)
         self._ledger = Ledger(approval.secret, log.entries())
         self._local = Local(cohort, seed=hashlib.sha256(b"fedcausal resampling " + approval.secret).digest())
+        self._local.min_cell = policy.min_cell
+        self._local.notary = RosterNotary(identity, approval.identities, self._study.digest)
         self._gates: dict[Roster, Gate] = {}
 
     def handle(self, request: bytes) -> bytes:

@@ -140,7 +140,7 @@ class _Center:
             return None
         names = list(self.populations)
         included = np.array([name != without for name in names], dtype=float)
-        if treatment.model is None:
+        if treatment.is_known:
             mixed = rows.predict(self.membership, included * [self.known(treatment, name)[arm] for name in names])
         else:
             mixed = sum(

@@ -102,7 +102,7 @@ class CenterOutcomeTest:
     """The shared outcome model against one in each site, or against site intercepts where sites are too small."""
 
     def __init__(self, scope: Scope, options: ModelOptions, populations: Populations) -> None:
-        self._scope = scope
+        self._scope, options = scope, options.plain()
         sites = tuple(site for site in scope.study.sites if any(site in members for members in populations.values()))
         self._shared = OutcomeModel(scope, options, sites, essential=False).models
         where = " with site intercepts"

@@ -1,12 +1,13 @@
 """Options that several kinds of analysis share."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from protocol.errors import PlanError, near_miss
 from protocol.formula import parse_formula
+from protocol.options.flexible import ByModel, LearnerName, Strengths, flexible_faults
 from protocol.section import Section
 
 if TYPE_CHECKING:
@@ -31,11 +32,44 @@ class ModelOptions(Options):
     allocation: tuple[float, ...] | dict[str, tuple[float, ...]] | None = Field(
         None, description="Known randomisation probabilities of the arms, for all sites or in a table by site."
     )
-    variance: Literal["sandwich"] = Field("sandwich", description="How standard errors are computed.")
+    missing_model: str | None = Field(
+        None, description="Formula of the model of which outcomes are observed. Default: main effects in each arm."
+    )
+    ridge: ByModel = Field(Strengths(), description='Ridge penalty: a number, "auto", or a table of these by model.')
+    smoothing: ByModel = Field(
+        Strengths(), description='Roughness penalty of splines: a number, "auto", or a table of these by model.'
+    )
+    outcome_learner: LearnerName | None = Field(None, description="A cross-fitted learner for the outcome.")
+    treatment_learner: LearnerName | None = Field(None, description="A cross-fitted learner for the treatment.")
+    folds: int = Field(5, ge=2, le=20, description="Folds for cross-fitting a learner.")
+    trees: int = Field(100, ge=5, le=1000, description="Trees in a forest, and the most that boosting may grow.")
+    variance: Literal["sandwich", "influence", "bootstrap", "jackknife"] = Field(
+        "sandwich", description='How standard errors are computed. With a learner the default is "influence".'
+    )
+    replicates: int = Field(200, ge=20, le=5000, description="Replicates of the bootstrap or jackknife.")
+    intervals: Literal["normal", "percentile"] = Field("normal", description="The kind of bootstrap interval.")
     all_pairs: bool = Field(False, description="Contrast every pair of arms, not only each with the first.")
     bands: bool = Field(False, description="Add simultaneous intervals.")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _learners_imply_influence(cls, given: Any) -> Any:
+        if isinstance(given, dict) and (given.get("outcome_learner") or given.get("treatment_learner")):
+            return {"variance": "influence", **given}
+        return given
+
+    @property
+    def has_learner(self) -> bool:
+        return bool(self.outcome_learner or self.treatment_learner)
+
+    def plain(self) -> Self:
+        """The same formulas as unpenalised regressions, which a test of deviances needs."""
+        unpenalised = {"ridge": Strengths(), "smoothing": Strengths()}
+        return self.model_copy(update={**unpenalised, "outcome_learner": None, "treatment_learner": None})
+
     def faults(self, study: "Study") -> Iterator[str]:
+        yield from flexible_faults(self, study)
+        yield from formula_faults(study, "missing_model", self.missing_model, allow_treatment=True)
         yield from formula_faults(study, "outcome_model", self.outcome_model, allow_treatment=True)
         yield from formula_faults(study, "treatment_model", self.treatment_model)
         if self.allocation is None:

@@ -1,0 +1,269 @@
+"""Learners as working models. Each site fits its own, and a group's model is their size-weighted average.
+
+No row is predicted by a model that saw it. At its own site a learner is cross-fitted over private folds, and those
+fits never leave. Other sites get one fit to all the site's rows, and only if they need it.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from estimators import learners
+from estimators.cells import Cells, margins, pairs, table
+from estimators.cohort import Array, Cohort
+from estimators.design import Design
+from estimators.local import Local, Rows
+from estimators.models import Fitted, Given, Populations
+from estimators.predictors import Link, Predictor, from_numbers, to_numbers
+from estimators.statistic import Statistic, Sum
+from estimators.tasks import Ask, Job, Task
+from protocol.errors import Refused
+from protocol.plan import Study
+
+if TYPE_CHECKING:
+    from estimators.scope import Scope
+
+_LINKS: dict[str, Link] = {"continuous": "identity", "binary": "logit", "count": "log"}
+# A replicate leaves a row out by giving it a weight below this.
+_LEFT_OUT = 0.05
+# A signature travels as one number for each four of its 64 bytes.
+_SIGNATURE = 16
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a site learns: the outcome, within `arm` unless that is None; or if `of_treatment`, each arm's chance."""
+
+    study: Study = field(compare=False)
+    learner: str
+    design: Design
+    folds: int
+    trees: int
+    of_treatment: bool = False
+    arm: int | None = None
+
+    @property
+    def responses(self) -> int:
+        """Three or more arms are each learned against the rest."""
+        return len(self.study.arms) if self.of_treatment and len(self.study.arms) > 2 else 1
+
+    @property
+    def title(self) -> str:
+        arm = "" if self.arm is None else f" for arm {self.study.arms[self.arm]}"
+        return f"{'treatment' if self.of_treatment else 'outcome'} learner ({self.learner}){arm}"
+
+    @property
+    def cells(self) -> Cells:
+        return table(self.study.treatment.column, *([] if self.of_treatment else [self.study.outcome.column]))
+
+    def picked(self, cohort: Cohort) -> Array:
+        assert cohort.arm is not None and cohort.outcome is not None
+        if self.of_treatment:
+            return np.ones(cohort.size, dtype=bool)
+        return np.asarray(~np.isnan(cohort.outcome) & (self.arm is None or cohort.arm == self.arm))
+
+    def fit(self, local: Local, columns: Array, rows: Array, purpose: str) -> list[Predictor]:
+        cohort = local.cohort
+        assert cohort.arm is not None and cohort.outcome is not None
+        weights = np.ones(cohort.size) if local.replicate is None else local.replicate
+        drawn = rows & (weights > _LEFT_OUT)
+        rows = drawn if drawn.any() else rows
+        link = "logit" if self.of_treatment else _LINKS[self.study.outcome.type]
+        classes = range(len(self.study.arms))[-self.responses :]
+        responses = [cohort.arm == arm for arm in classes] if self.of_treatment else [cohort.outcome]
+        seed = local.private_seed(f"{self.title} {purpose}") % 2**32
+        tasks = (
+            learners.Task(columns[rows], one[rows].astype(float), weights[rows], link, local.min_cell, self.trees, seed)
+            for one in responses
+        )
+        return [learners.fit_learner(self.learner, task) for task in tasks]
+
+    def held_out(self, local: Local, arm: int | None) -> tuple[int, Array]:
+        """How many of the site's rows are learned from, and (n, responses) predictions of each fold from the others."""
+        by_arm = self.design.formula.uses_treatment
+        if self not in local.kept:
+            cohort, picked, folds = local.cohort, self.picked(local.cohort), _folds(local, self.folds)
+            columns = self.design.matrix(cohort, local.scales)
+            arms: Sequence[int | None] = range(len(self.study.arms)) if by_arm else [None]
+            predicted = {one: np.zeros((cohort.size, self.responses)) for one in arms}
+            for fold in np.unique(folds) if picked.any() else ():
+                held = folds == fold
+                if not (picked & ~held).any():
+                    raise Refused("min_rows", detail=f"the {self.title} has a single row")
+                predictors = self.fit(local, columns, picked & ~held, f"fold {fold}")
+                for one in arms:
+                    at = self.design.matrix(cohort.take(held), local.scales, one) if by_arm else columns[held]
+                    predicted[one][held] = np.column_stack([predictor.predict(at) for predictor in predictors])
+            local.kept[self] = int(picked.sum()), predicted
+        count, predicted = local.kept[self]
+        return count, predicted[arm if by_arm else None]
+
+
+def _folds(local: Local, count: int) -> Array:
+    """Within each arm, events and missing outcomes are spread evenly too. All learners share these folds."""
+    cohort = local.cohort
+    assert cohort.arm is not None and cohort.outcome is not None
+    strata = 3 * cohort.arm.astype(int) + np.where(np.isnan(cohort.outcome), 2, cohort.outcome == 0)
+    return learners.draw_folds(strata, count, np.random.default_rng(local.private_seed("folds")))
+
+
+class SiteFit(Statistic):
+    """A learner fitted to all of one site's rows: its count of rows, its length, its numbers, padding and a signature.
+
+    Trees of the coordinator's own making could count the rows in any corner of another site's data. So the site signs
+    its learner, and no site predicts with an unsigned one.
+    """
+
+    def __init__(self, recipe: Recipe, site: str, step: str) -> None:
+        self.recipe, self.site, self.step = recipe, site, step
+        self.what = f"the {recipe.title} fitted at the site, for other sites to predict with"
+        most = learners.most_numbers(recipe.learner, recipe.design.width, recipe.trees)
+        self.size = 3 + recipe.responses * most + _SIGNATURE
+        self.holds_trees = recipe.learner != "lasso"
+
+    @cached_property
+    def sums(self) -> Sequence[Sum]:
+        cells = self.recipe.cells
+        if self.recipe.learner in ("lasso", "stack"):
+            # Its coefficients say what an exported regression's do.
+            columns = margins(self.recipe.design.formula)
+            columns = columns if self.recipe.of_treatment else columns | table(self.recipe.study.outcome.column)
+            cells = pairs(columns).by(self.recipe.study.treatment.column)
+        return [Sum("learner", self.size, (self.site,), cells)]
+
+    def parameters(self, cohort: Cohort) -> Iterable[tuple[int, int]]:
+        return [(self.recipe.design.width, int(self.recipe.picked(cohort).sum()))]
+
+    def compute(self, local: Local, numbers: Array) -> Mapping[str, Array]:
+        recipe, padded = self.recipe, np.zeros(self.size - _SIGNATURE)
+        picked = recipe.picked(local.cohort)
+        if picked.any():
+            packed = to_numbers(recipe.fit(local, recipe.design.matrix(local.cohort, local.scales), picked, "all"))
+            padded[: 2 + len(packed)] = [picked.sum(), len(packed), *packed]
+        # Rounded to what the fixed-point ring carries exactly, so that the signature still holds on arrival.
+        padded = np.round(padded * 2.0**62) / 2.0**62 + 0.0
+        assert local.notary is not None
+        signature = np.frombuffer(local.notary.sign(self._message(local, padded)), "<u4")
+        return {"learner": np.concatenate([padded, signature])}
+
+    def _message(self, local: Local, numbers: Array) -> bytes:
+        scales = np.array(list(local.scales.values()), "<f8")
+        return self.step.encode() + b"\0" + scales.tobytes() + (numbers + 0.0).astype("<f8").tobytes()
+
+    def unpack(self, local: Local, numbers: Array) -> tuple[int, list[Predictor]]:
+        """At another site: the count of rows and the predictors."""
+        content, signature = numbers[:-_SIGNATURE], np.clip(numbers[-_SIGNATURE:], 0, 2**32 - 1).astype("<u4")
+        assert local.notary is not None
+        if not local.notary.verify(self.site, self._message(local, content), signature.tobytes()):
+            raise Refused("unsigned_learner")
+        if not content[0]:
+            return 0, []
+        return int(content[0]), from_numbers(content[2 : 2 + int(content[1])], self.recipe.design.width)
+
+
+class Export(Fitted):
+    """A `SiteFit` as the other sites receive it."""
+
+    def __init__(self, fit: SiteFit, scales: Job[Any]) -> None:
+        self.fit, self.inputs, self._scales = fit, fit.size, scales
+        self._job = Job(self._run)
+
+    @property
+    def job(self) -> Job[Given]:
+        return self._job
+
+    def _run(self) -> Task[Given]:
+        yield [self._scales]
+        [sums] = yield [Ask(self.fit)]
+        return Given(sums["learner"])
+
+    def predict(self, rows: Rows, arm: int | None) -> tuple[int, Array]:
+        recipe = self.fit.recipe
+        count, predictors = rows.remember(self, lambda: self.fit.unpack(rows.local, rows.numbers(self)))
+        if not count:
+            return 0, np.zeros((rows.size, recipe.responses))
+        columns = rows.columns(recipe.design, arm)
+        return count, np.column_stack([predictor.predict(columns) for predictor in predictors])
+
+
+class _ArmCounts(Statistic):
+    scaled = False
+
+    def __init__(self, recipe: Recipe, sites: tuple[str, ...], step: str) -> None:
+        self._recipe, self._sites, self.step = recipe, sites, step
+        self.what = f"the number of rows in each arm that the {recipe.title} learns from"
+
+    @cached_property
+    def sums(self) -> Sequence[Sum]:
+        return [Sum("rows", len(self._recipe.study.arms), self._sites, self._recipe.cells)]
+
+    def compute(self, local: Local, numbers: Array) -> Mapping[str, Array]:
+        assert local.cohort.arm is not None
+        arms = local.cohort.arm[self._recipe.picked(local.cohort)]
+        return {"rows": np.bincount(arms, minlength=len(self._recipe.study.arms))}
+
+
+class Learner(Fitted):
+    """A learner on the rows of `sites`. With `intercepts`, each of those populations has only its own sites' learners.
+
+    Its predictions carry no slopes, so it suits variances that need none.
+    """
+
+    inputs = 0
+
+    def __init__(self, scope: "Scope", recipe: Recipe, sites: tuple[str, ...], intercepts: Populations | None) -> None:
+        self.recipe, self._sites, self._groups = recipe, sites, intercepts or {}
+        self._scope = scope
+        self._exports: dict[str, Export] = {}
+        self._counts = scope.shared((_ArmCounts, recipe, sites), lambda step: _ArmCounts(recipe, sites, step))
+        scope.add(self._counts)
+        self._job = Job(self._run)
+        groups = self._groups.values() or [sites]
+        self.upstream = tuple(self._wanted(site) for group in groups if len(group) > 1 for site in group)
+
+    def _wanted(self, site: str) -> Export:
+        scope, recipe = self._scope, replace(self.recipe, folds=0)
+        export = scope.shared((recipe, site), lambda step: Export(SiteFit(recipe, site, step), scope.scales))
+        scope.add(export.fit)
+        return self._exports.setdefault(site, export)
+
+    @property
+    def job(self) -> Job[Given]:
+        return self._job
+
+    def _run(self) -> Task[Given]:
+        [sums] = yield [Ask(self._counts)]
+        self.rows_by_arm = sums["rows"]
+        return Given(np.empty(0))
+
+    def numbers_at(self, local: Local, given: Mapping[Fitted, Array]) -> Array:
+        return np.empty(0)
+
+    def _informing(self, site: str, population: str | None) -> tuple[str, ...]:
+        if population in self._groups:
+            return self._groups[str(population)]
+        return next((group for group in self._groups.values() if site in group), self._sites)
+
+    def predict(self, rows: Rows, arm: int | None = None, population: str | None = None) -> Array:
+        """(n, responses). `arm` sets the treatment in a formula that names it."""
+        rows.numbers(self)
+        if not rows.size:
+            # The dry run of a part, which settles whose learners must travel.
+            for here in rows.sites:
+                for site in self._informing(here, population):
+                    if site != here:
+                        rows.numbers(self._wanted(site))
+            return np.empty((0, self.recipe.responses))
+        arm = arm if self.recipe.design.formula.uses_treatment else None
+        found = [self._from(site, rows, arm) for site in self._informing(rows.site, population)]
+        return np.asarray(sum(count * values for count, values in found) / max(sum(count for count, _ in found), 1))
+
+    def _from(self, site: str, rows: Rows, arm: int | None) -> tuple[int, Array]:
+        if site == rows.site:
+            count, values = self.recipe.held_out(rows.local, arm)
+            return count, values[rows.start : rows.start + rows.size]
+        export = self._exports[site]
+        return rows.remember((export, arm), lambda: export.predict(rows, arm))
