@@ -14,6 +14,8 @@ _NAMES = {
     },
     "method": {
         "group": "Source group",
+        "complete": "Complete trials only",
+        "naive": "Pooled, not transported",
         "balancing": "Balancing weights",
         "tilt": "Exponential tilt",
         "selection": "Selection model",
@@ -27,6 +29,9 @@ _NAMES = {
     "measure": {"mean": "Mean in each arm"},
     "test": {
         "homogeneity": "Same effect everywhere",
+        "group_means": "Groups agree on the arm's mean",
+        "group_differences": "Groups agree on the effect",
+        "trial_outcome": "A group's trials share one outcome model",
         "center_outcome": "Site does not predict the outcome",
         "outlying_site": "Own effect equals that transported from the others",
     },

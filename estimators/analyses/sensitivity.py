@@ -56,8 +56,8 @@ def build(scope: Scope, options: SensitivityOptions) -> Analysis:
             raise _blame_tilt(study, error) from None
         combination = Combination(groups, estimated)
         findings = combination.findings(combination.recipes(), {}, bands=["eta"])
-        tips, sentences = tipping_points(findings.estimates, study.arms[0])
-        findings.notes = [*_assumptions(study, options, scale), *findings.notes, *sentences]
+        tips = tipping_points(findings.estimates, study.arms[0])
+        findings.notes = [*_assumptions(study, options, scale), *findings.notes]
         findings.diagnostics += [*tips, *_tilted_risks(study, options)]
         findings.extend(checked)
         return findings

@@ -3,7 +3,7 @@ import pytest
 
 from estimators.combination import combination_weights
 from estimators.findings import Estimate, Label
-from estimators.tipping import crossing, tipping_points
+from estimators.tipping import crossing, in_words, tipping_points
 
 
 def test_each_rule_gives_its_closed_form():
@@ -28,9 +28,9 @@ def test_the_crossing_nearest_to_no_departure_is_found():
 @pytest.mark.parametrize(
     ("effect", "words"),
     [
-        (-0.3, "the interval reaches no effect near η = 0.5; the estimate reaches no effect near η = 0.75"),
-        (0.05, "includes no effect even at η = 0"),
-        (2, "the interval does not reach no effect for η from -1 to 1"),
+        (-0.3, "The interval reaches no effect near η = 0.5, and the estimate reaches no effect near η = 0.75"),
+        (0.05, "already includes no effect"),
+        (2, "The interval stays clear of no effect for η from −1 to 1"),
     ],
 )
 def test_tipping_points_are_put_in_words(effect, words):
@@ -38,5 +38,5 @@ def test_tipping_points_are_put_in_words(effect, words):
     for eta in (-1, 0, 1):
         value, label = effect + 0.4 * eta, Label("tilt", "g", population="nation", eta=eta, arm="b")
         rows.append(Estimate(label, "difference", "a", value, 0.05, value - 0.1, value + 0.1, None))
-    _, (note,) = tipping_points(rows, "a")
-    assert words in note.text
+    tips = {tip.statistic: tip.value for tip in tipping_points(rows, "a")}
+    assert words in in_words(effect - 0.1, effect + 0.1, tips, (-1, 0, 1))
