@@ -68,7 +68,8 @@ class Layout:
     methods: Callable[[Analysis], str]  # sentences fit for a paper, in the past tense, citing with [@key]
     panels: Callable[[Analysis], Sequence[Panel]]
     controls: Callable[[Analysis], Sequence[Control]] = standard_controls
-    headline: Callable[[Analysis], Sequence[Row]] | None = None  # the terminal's rows; by default, the default view's
+    # The terminal's rows, or a whole table; by default, the default view's rows.
+    headline: Callable[[Analysis], Sequence[Row] | Table] | None = None
 
     def default_view(self, analysis: Analysis) -> Analysis:
         for control in self.controls(analysis):

@@ -3,6 +3,7 @@
 import math
 
 from coordinator.figures.analysis import RATIOS, Analysis, Row, distinct, select, wide
+from coordinator.figures.chart import Chart
 from coordinator.figures.curves import scatter
 from coordinator.figures.forests import forest
 from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
@@ -111,6 +112,37 @@ def _leave_one_out(view: Analysis) -> Drawn:
     return forest(view, rows, label=lambda row: f"Without {row['source']}", series=None, lines=lines)
 
 
+def _against_feature(view: Analysis, moderator: str, coefficients: list[Row], axis: str) -> Chart | None:
+    """One arm's effects: under a heading for each level of a feature, or along a numeric one."""
+    intercept, *slopes = coefficients
+    scale = view.scale(intercept["measure"])
+    rows = [
+        row | {"feature": view.options.feature_values(view.study, row["source"], moderator).pop()}
+        for row in _wide(view, "effects", arm=intercept["arm"])
+    ]
+    title = view.comparison(intercept)
+    if isinstance(rows[0]["feature"], str):
+        return forest(
+            view, rows, label="source", series=None, group=lambda row: f"{moderator}: {row['feature']}", title=title
+        )
+    for row in rows:
+        for end in ("estimate", "lower", "upper"):
+            row[end] = math.log(row[end]) if row["measure"] in RATIOS else row[end] * scale
+    return scatter(
+        rows,
+        x="feature",
+        y="estimate",
+        lower="lower",
+        upper="upper",
+        label="source",
+        x_axis=moderator,
+        y_axis=axis,
+        # With several slopes, no one line describes these points.
+        line=(intercept["coefficient"] * scale, slopes[0]["coefficient"] * scale) if len(slopes) == 1 else None,
+        title=title,
+    )
+
+
 def _regression(view: Analysis) -> Drawn:
     model = _model(view)
     coefficients = _wide(view, "regression", method=model)
@@ -120,43 +152,15 @@ def _regression(view: Analysis) -> Drawn:
     scale = view.scale(measure)
     axis = f"Log {view.measure_name(measure)}" if measure in RATIOS else view.axis(measure)
 
-    def shown(value: float) -> float:
-        return math.log(value) if measure in RATIOS else value * scale
-
-    def term(row: Row) -> str:
-        return ": ".join(filter(None, (row["variable"], row["level"])))
-
-    charts = []
-    for arm in distinct(coefficients, "arm"):
-        intercept, *slopes = select(coefficients, arm=arm)
-        for slope in slopes:
-            cells = view.diagnostic("moderators", arm=arm, variable=slope["variable"], level=slope["level"])
-            at = {cell["source"]: cell["value"] for cell in cells}
-            ends = ("estimate", "lower", "upper")
-            points = [
-                {"source": row["source"], "feature": at[row["source"]], **{end: shown(row[end]) for end in ends}}
-                for row in _wide(view, "effects", arm=arm)
-            ]
-            # With several slopes, no one line describes these points.
-            line = (intercept["coefficient"] * scale, slope["coefficient"] * scale) if len(slopes) == 1 else None
-            charts.append(
-                scatter(
-                    points,
-                    x="feature",
-                    y="estimate",
-                    lower="lower",
-                    upper="upper",
-                    label="source",
-                    x_axis=term(slope) + (" (1 or 0)" if slope["level"] else ""),
-                    y_axis=axis,
-                    line=line,
-                    title=view.comparison(slope),
-                )
-            )
+    charts = [
+        _against_feature(view, moderator, select(coefficients, arm=arm), axis)
+        for arm in distinct(coefficients, "arm")
+        for moderator in view.options.moderators
+    ]
     lines = [
         [
             view.comparison(row),
-            term(row),
+            ": ".join(filter(None, (row["variable"], row["level"]))),
             "{} ({} to {})".format(*(number(row[key] * scale) for key in ("coefficient", "lower", "upper"))),
             p_value(row["p"]),
         ]

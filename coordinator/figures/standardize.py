@@ -44,7 +44,19 @@ def _share_sentence(row: Row) -> str:
     return text + (" This is uncertain, as the sites' own effects may not differ at all." * (not row["before_lower"]))
 
 
-def _answer(analysis: Analysis) -> list[str]:
+def _all_sites(view: Analysis) -> Analysis:
+    """The default view, without its choice of one site."""
+    return view.whole.narrow("measure", "difference")
+
+
+def _headline(view: Analysis) -> Sequence[Row] | Table:
+    if not view.options.outcomes:
+        return _path_table(view.whole) or []
+    return [row | {"population": None} for row in _all_sites(view).rows(method=tuple(_STAGES))]
+
+
+def _answer(view: Analysis) -> list[str]:
+    analysis = _all_sites(view)
     sentences = []
     rows = _at_sites(analysis, "balancing")
     for arm in distinct(rows, "arm"):
@@ -71,7 +83,7 @@ def _answer(analysis: Analysis) -> list[str]:
 
 def _methods(analysis: Analysis) -> str:
     options = analysis.options
-    sites = plural(len(distinct(analysis.diagnostic("reach"), "source")), "site")
+    sites = plural(len(distinct(analysis.whole.diagnostic("reach"), "source")), "site")
     text = (
         f"At each of {sites}, non-negative balancing weights matched each treated arm to {_target(analysis)} and the "
         f"reference arm to that treated arm, with penalty {options.penalty:g} [@lu2021]."
@@ -79,7 +91,7 @@ def _methods(analysis: Analysis) -> str:
     if options.kernel:
         terms = [{"target": "with the target", "arms": "between arms"}[term] for term in options.kernel]
         text += f" Balance {listing(terms)} was measured with a radial basis function kernel."
-    if analysis.diagnostic("between_sites"):
+    if analysis.whole.diagnostic("between_sites"):
         text += (
             " The variance of effects between sites was estimated before and after weighting by the Paule-Mandel "
             "method, with Q-profile intervals."
@@ -158,7 +170,7 @@ def _path(view: Analysis) -> Drawn:
         ("imbalance", unit, "Distance from the target"),
         (lambda row: row["effective_share"] and 100 * row["effective_share"], "% of patients", "Effective size"),
     )
-    return [
+    charts = [
         curves(
             rows,
             y=y,
@@ -171,6 +183,7 @@ def _path(view: Analysis) -> Drawn:
         )
         for y, axis, title in panels
     ]
+    return [*charts, _path_table(view)]
 
 
 def _path_table(view: Analysis) -> Table | None:
@@ -207,22 +220,18 @@ def _reach(view: Analysis) -> Drawn:
     ]
 
 
-def _one_site(view: Analysis, table: str) -> list[Row]:
-    return view.diagnostic(table, source=view.chosen.get("source") or distinct(view.diagnostics, "source")[:1])
-
-
 def _balance(view: Analysis) -> Drawn:
     limit = view.options.max_imbalance
     group = (lambda row: view.arm_name(row["arm"])) if len(view.study.arms) > 2 else None
     return [
         dots(rows, axis="Difference, SD", group=group, lines=[-limit, limit], names=_BEFORE_AFTER, title=title)
         for table, against in (("balance", "the target"), ("arm_balance", "the reference arm"))
-        if (rows := _one_site(view, table)) and (title := f"{rows[0]['source']}: treated against {against}")
+        if (rows := view.diagnostic(table)) and (title := f"{rows[0]['source']}: treated against {against}")
     ]
 
 
 def _weights(view: Analysis) -> Drawn:
-    rows = _one_site(view, "weights")
+    rows = view.diagnostic("weights")
     return [
         histogram(
             select(rows, arm=arm),
@@ -242,7 +251,9 @@ def _target_table(view: Analysis) -> Drawn:
 
 
 def _controls(analysis: Analysis) -> Sequence[Control]:
-    return [control for control in standard_controls(analysis) if control.field in ("measure", "arm")]
+    sites = {site: site for site in distinct(analysis.diagnostic("reach"), "source")}
+    usual = [control for control in standard_controls(analysis) if control.field in ("measure", "arm")]
+    return [*usual, Control("source", "Site in detail", sites)]
 
 
 def _panels(analysis: Analysis) -> list[Panel]:
@@ -280,7 +291,7 @@ def _panels(analysis: Analysis) -> list[Panel]:
         Panel(
             "path",
             "Choosing the penalty",
-            lambda view: [*_path(view), _path_table(view)],  # type: ignore[misc]
+            _path,
             ("arm",),
             "A smaller penalty gives closer balance and a smaller effective sample. The dashed line is the plan's. "
             "Nothing here depends on an outcome.",
@@ -304,5 +315,5 @@ LAYOUT = Layout(
     _methods,
     _panels,
     _controls,
-    headline=lambda analysis: analysis.rows(method=tuple(_STAGES)),
+    _headline,
 )

@@ -76,9 +76,14 @@ def headline_table(analysis: Analysis) -> Table | None:
     """The main estimates, with the methods side by side where that makes the table shorter."""
     layout = layout_of(analysis.options.kind)
     view = layout.default_view(analysis)
-    rows = list(layout.headline(view)) if layout.headline else view.estimates
+    rows = layout.headline(view) if layout.headline else view.estimates
+    if isinstance(rows, Table):
+        return rows
     methods = distinct(rows, "method")
     fields = varying(rows, ("population", "source", "subgroup", "eta"))
+    if "source" in fields and all(row["population"] == row["source"] for row in select(rows, method=methods[0])):
+        # Each source is shown in its own population first, so the method already says in whom.
+        fields = [name for name in fields if name != "population"]
     several = len(distinct(rows, analysis.comparison)) > 1
     lines: dict[tuple[str, ...], dict[str, str]] = {}
     for row in rows:

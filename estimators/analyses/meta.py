@@ -179,18 +179,13 @@ class _Pooling:
             self._add("residual_heterogeneity", left, method=model)
             df_residual = None if fit.knapp_hartung is None else fit.df
             self._test("moderators", fit.wald, len(columns), fit.wald_p, method=model, df_residual=df_residual)
-        for (variable, label), column in zip(names[1:], columns, strict=True):
-            for effect, value in zip(given, column, strict=True):
-                self._add("moderators", {"feature": value}, source=effect.name, variable=variable, level=label)
         text = "A meta-regression compares sites, not patients: it is observational even when every site randomised."
         if len(given) < _EFFECTS_PER_MODERATOR * len(columns):
             text += f" With fewer than {_EFFECTS_PER_MODERATOR} sites for each slope, treat it as exploratory."
         self._note("assumption", text)
 
     def _feature(self, name: str, moderator: str) -> float | str:
-        values = {paper.features[moderator] for paper in self.options.published if paper.name == name}
-        if not values:
-            values = {self.study.sites[site].features[moderator] for site in self.study.populations.get(name, [name])}
+        values = self.options.feature_values(self.study, name, moderator)
         if len(values) > 1:
             raise AnalysisError(f"'{name}' has more than one value of '{moderator}'. Give it one.")
         return values.pop()

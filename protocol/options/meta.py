@@ -69,6 +69,11 @@ class MetaOptions(Options):
         usual = "dr" if "dr" in source.estimators else source.estimators[0]
         return method, (self.estimator or usual) if method == "adjusted" else None
 
+    def feature_values(self, study: "Study", name: str, moderator: str) -> set[float | str]:
+        """A moderator at a site, in a paper, or at the sites of a population, which may disagree."""
+        papers = {paper.features[moderator] for paper in self.published if paper.name == name}
+        return papers or {study.sites[site].features[moderator] for site in study.populations.get(name, [name])}
+
     def faults(self, study: "Study") -> Iterator[str]:
         yield from repeat_faults(models=self.models, measures=self.measures, moderators=self.moderators)
         for measure in self.measures:
@@ -94,15 +99,15 @@ class MetaOptions(Options):
         if isinstance(source, StandardizeOptions) and not source.outcomes:
             yield f"of: '{self.of}' has outcomes = false, so it gives no effects to pool"
         roles = ("trial", "observational") if isinstance(source, CenterOptions) else ("trial",)
-        facts = {site: study.sites[site].features for site in study.sites_in_role(*roles)}
-        facts |= {effect.name: effect.features for effect in self.published}
+        facts = [(site, study.sites[site].features) for site in study.sites_in_role(*roles)]
+        facts += [(effect.name, effect.features) for effect in self.published]
         for moderator in self.moderators:
-            known = list(dict.fromkeys(key for features in facts.values() for key in features))
+            known = list(dict.fromkeys(key for _, features in facts for key in features))
             if moderator not in known:
                 yield f"moderators: no site has the feature '{moderator}'. {near_miss(moderator, known)}"
-            elif without := [name for name, features in facts.items() if moderator not in features]:
+            elif without := [name for name, features in facts if moderator not in features]:
                 yield f"moderators: the feature '{moderator}' is not given for {', '.join(without)}"
-            elif len({isinstance(features[moderator], str) for features in facts.values()}) > 1:
+            elif len({isinstance(features[moderator], str) for _, features in facts}) > 1:
                 yield f"moderators: the feature '{moderator}' is a number for some sites and text for others"
 
     def _published_faults(self, study: "Study") -> Iterator[str]:
