@@ -80,7 +80,7 @@ def _side_by_side(view: Analysis, field: str) -> Drawn:
 
 def _balance(view: Analysis) -> Drawn:
     names = {"before": "Before weighting", "after": "After weighting"}
-    axis = "Standardised difference, trials minus target"
+    axis = "Standardised difference"
     return dots(view.diagnostic("balance"), axis=axis, group="source", lines=(-0.1, 0.1), names=names)
 
 
@@ -131,7 +131,7 @@ def overlap_panels() -> list[Panel]:
             "balance",
             "Covariate balance",
             _balance,
-            caption="After weighting, the trials should look like the target. The dashed lines are at ±0.1.",
+            caption="Trials minus target. After weighting they should look alike. The dashed lines are at ±0.1.",
             group=group,
         ),
         Panel(
@@ -200,4 +200,5 @@ LAYOUT = Layout(
     _methods,
     _panels,
     controls_without_method,
+    headline=lambda analysis: analysis.rows(method="combined"),
 )

@@ -1,0 +1,150 @@
+"""`sensitivity` against a pooled computation, against `transport`, and against a known truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import fedcausal
+from tests.pooled_transport import group_means
+from tests.target_trials import COVARIATES, assert_matches, one, plan, run, trials
+from tests.trials import pick
+
+ESTIMATORS = ["g", "augmented", "ipw", "dr"]
+
+
+def tilted(table, outcome="continuous", **options):
+    return run(table, outcome, kind="sensitivity", **options)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "sites", "scale"), [("binary", "a", None), ("continuous", "abc", None), ("count", "a", "log1p")]
+)
+def test_every_form_matches_the_pooled_stacked_equations(outcome, sites, scale):
+    table = trials(outcome, sites=sites, survey=sites == "a")
+    results = tilted(table, outcome, eta=[0.4], estimators=ESTIMATORS, nested=True, outcome_scale=scale)
+    assert results.ok, results.failures
+    q = np.log1p if scale else None if outcome == "binary" else lambda y: (y - table.y.mean()) / table.y.std()
+    for selection, names in ((False, {"g": "g", "augmented": "dr"}), (True, {"ipw": "ipw", "dr": "dr"})):
+        expected = group_means(table, list(sites), COVARIATES, outcome, "control", eta=-0.4, q=q, selection=selection)
+        for population in ("target", "all"):
+            for name, formula in names.items():
+                row = one(results, estimator=name, population=population, eta=0.4, arm="control")
+                assert row.method == ("selection" if selection else "tilt")
+                assert_matches(row, table, *expected[formula, population])
+
+
+@pytest.mark.parametrize(
+    ("outcome", "formula"), [("binary", None), ("continuous", "arm * x + z + sex"), ("count", "x + I(x**2)")]
+)
+def test_no_departure_reproduces_transport(outcome, formula):
+    table = trials(outcome)
+    shared = {"target": "target", "weights": "optimal", "nested": True, "outcome_model": formula}
+    study = plan(table, outcome, sites={"c": {"lacks": ["z"]}})
+    study["analyses"] = {
+        "plain": {"kind": "transport", "estimators": ["g", "dr"], **shared},
+        "tilted": {"kind": "sensitivity", "estimators": ["g", "augmented"], "eta": [0.3], **shared},
+    }
+    results = fedcausal.run(study, table, site_column="site")
+    plain = pick(results.estimates, analysis="plain").query("method in ('group', 'combined')")
+    untilted = pick(results.estimates, analysis="tilted", eta=0).replace({"estimator": {"augmented": "dr"}})
+    keys = ["estimator", "source", "population", "measure", "arm"]
+    first, second = (
+        rows.sort_values(keys)[[*keys, "estimate", "se"]].reset_index(drop=True) for rows in (plain, untilted)
+    )
+    assert len(first) >= 24
+    pd.testing.assert_frame_equal(first, second, rtol=1e-9)
+    assert "Dropped" not in " ".join(results.notes.text)
+
+
+def selected(outcome, eta, seed, rows=24_000):
+    """A target whose outcomes under `drug` are the trial's tilted by exp(η y). Returns the target's true mean too.
+
+    Tilting shifts a normal mean by η σ², multiplies a Poisson rate by e^η, and adds η to the log odds.
+    """
+    rng = np.random.default_rng(seed)
+    in_target = np.arange(rows) % 2 == 0
+    x = rng.normal(0.4 * in_target)
+    link = {"continuous": lambda value: value, "count": np.exp, "binary": expit}[outcome]
+    draw = {"continuous": rng.normal, "count": rng.poisson, "binary": lambda risk: rng.binomial(1, risk)}[outcome]
+    table = pd.DataFrame({"site": np.where(in_target, "target", "a"), "x": x, "y": draw(link(0.3 * x)).astype(float)})
+    table["arm"] = rng.choice(["control", "drug"], rows)
+    table.loc[in_target, ["arm", "y"]] = None
+    return table, link(0.3 * x + eta)[in_target].mean(), link(0.3 * x)[in_target].mean()
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "count", "binary"])
+def test_every_form_recovers_a_known_tilt(outcome):
+    table, truth, untilted = selected(outcome, 0.4, seed=1)
+    options = {"eta": [0.4], "multipliers": {"control": 0, "drug": 1}, "estimators": ESTIMATORS}
+    scale = None if outcome == "binary" else "identity"
+    results = tilted(table, outcome, study={"covariates": {"x": "continuous"}}, outcome_scale=scale, **options)
+    for estimator in ESTIMATORS:
+        drug, control = (one(results, estimator=estimator, eta=0.4, arm=arm) for arm in ("drug", "control"))
+        assert abs(drug.estimate - truth) < 3 * drug.se < abs(truth - untilted) / 3
+        assert abs(control.estimate - untilted) < 3 * control.se
+
+
+def test_the_selection_form_is_right_if_either_of_its_models_is():
+    rng, rows, eta = np.random.default_rng(2), 40_000, 0.6
+    x = rng.uniform(-1.7, 1.7, rows)
+    y = 1.2 * x**2 + rng.normal(size=rows)
+    in_target = rng.random(rows) < expit(-1 + 0.3 * x + eta * y)
+    table = pd.DataFrame({"site": np.where(in_target, "target", "a"), "x": x, "y": y})
+    table["arm"] = rng.choice(["control", "drug"], rows)
+    table.loc[in_target, ["arm", "y"]] = None
+
+    def errors(**models):
+        options = {"eta": [eta], "estimators": ESTIMATORS, "outcome_scale": "identity", **models}
+        results = tilted(table, study={"covariates": {"x": "continuous"}}, **options)
+        found = {name: one(results, estimator=name, eta=eta, arm="drug") for name in ESTIMATORS}
+        return {name: abs(row.estimate - y[in_target].mean()) / row.se for name, row in found.items()}
+
+    wrong_outcome_model = errors(outcome_model="1")
+    assert wrong_outcome_model["dr"] < 3 < min(wrong_outcome_model["g"], wrong_outcome_model["augmented"])
+    wrong_selection_model = errors(outcome_model="x + I(x**2)", participation_model="1")
+    assert wrong_selection_model["dr"] < 3 < wrong_selection_model["ipw"]
+
+
+def test_a_longer_grid_costs_no_more_rounds():
+    table = trials(sites="ab")
+    short, long = (tilted(table, eta=np.linspace(-0.5, 0.5, size).tolist()) for size in (2, 11))
+    assert long.ok and long.rounds == short.rounds <= 12
+
+
+def test_the_tipping_point_is_where_a_rerun_finds_no_effect():
+    table = trials("binary", rows=900)
+    results = tilted(table, "binary", bands=True)
+    tips = pick(results.diagnostics, diagnostic="tipping_point").set_index("statistic").value
+    rerun = tilted(table, "binary", eta=tips.tolist())
+    for statistic, eta in tips.items():
+        assert getattr(one(rerun, measure="difference", eta=eta), statistic) == pytest.approx(0, abs=5e-4)
+    assert len(tips) == 3
+    row = one(results, measure="difference", eta=0)
+    assert row.band_lower < row.lower < row.upper < row.band_upper
+    risks = pick(results.diagnostics, diagnostic="tilted_risk", level="50%", position=1)
+    assert risks.value.tolist() == pytest.approx([expit(-1), expit(1)])
+    assert {"curves", "risks", "balance", "overlap"} <= results.figures().keys()
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda y: 1000 * y, {"outcome_scale": "identity"}, "The tilt overflows"),
+        (lambda y: y.mask(y.index == 0, 1e4), {"eta": [2], "multipliers": {"control": 1, "drug": 1}}, "tilt_overflow"),
+        (lambda y: y.mask(y.index == 0, 1e4), {"eta": [0.5], "multipliers": {"control": 1, "drug": 1}}, "tilt may be"),
+        (lambda y: y, {"outcome_scale": "log"}, "too low for the plan's outcome_scale"),
+        (lambda y: 0 * y + 3, {}, "does not vary"),
+    ],
+)
+def test_a_tilt_that_cannot_be_computed_names_the_cause(change, options, message):
+    table = trials()
+    assert message in tilted(table.assign(y=change(table.y)), **options).failures["main"]
+
+
+def test_a_grid_on_categorical_covariates_needs_the_full_table_to_be_large():
+    table = trials("binary", sites="a", rows=600).assign(old=lambda table: np.where(table.x > 0, "yes", "no"))
+    cell = table.query("site == 'a' and old == 'yes' and sex == 'M' and arm == 'drug' and y == 1")
+    table, study = table.drop(cell.index[2:]), {"covariates": {"old": ["no", "yes"], "sex": ["F", "M"]}}
+    assert run(table, "binary", study=study).ok
+    assert "min_cell" in tilted(table, "binary", study=study).failures["main"]
