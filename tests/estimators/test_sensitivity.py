@@ -85,25 +85,14 @@ def test_every_form_recovers_a_known_tilt(outcome):
         assert abs(control.estimate - untilted) < 3 * control.se
 
 
-def test_the_selection_form_is_right_if_either_of_its_models_is():
-    rng, rows, eta = np.random.default_rng(2), 40_000, 0.6
-    x = rng.uniform(-1.7, 1.7, rows)
-    y = 1.2 * x**2 + rng.normal(size=rows)
-    in_target = rng.random(rows) < expit(-1 + 0.3 * x + eta * y)
-    table = pd.DataFrame({"site": np.where(in_target, "target", "a"), "x": x, "y": y})
-    table["arm"] = rng.choice(["control", "drug"], rows)
-    table.loc[in_target, ["arm", "y"]] = None
-
-    def errors(**models):
-        options = {"eta": [eta], "estimators": ESTIMATORS, "outcome_scale": "identity", **models}
-        results = tilted(table, study={"covariates": {"x": "continuous"}}, **options)
-        found = {name: one(results, estimator=name, eta=eta, arm="drug") for name in ESTIMATORS}
-        return {name: abs(row.estimate - y[in_target].mean()) / row.se for name, row in found.items()}
-
-    wrong_outcome_model = errors(outcome_model="1")
-    assert wrong_outcome_model["dr"] < 3 < min(wrong_outcome_model["g"], wrong_outcome_model["augmented"])
-    wrong_selection_model = errors(outcome_model="x + I(x**2)", participation_model="1")
-    assert wrong_selection_model["dr"] < 3 < wrong_selection_model["ipw"]
+@pytest.mark.parametrize(("model", "biased"), [("outcome_model", "g"), ("participation_model", "ipw")])
+def test_the_selection_form_is_right_if_either_of_its_models_is(model, biased):
+    table, truth, _ = selected("continuous", 0.4, seed=2)
+    options = {"eta": [0.4], "estimators": ["dr", biased], "outcome_scale": "identity", model: "1"}
+    results = tilted(table, study={"covariates": {"x": "continuous"}}, **options)
+    robust, other = (one(results, estimator=name, eta=0.4, arm="drug") for name in ("dr", biased))
+    assert abs(robust.estimate - truth) < 3 * robust.se
+    assert abs(other.estimate - truth) > 5 * other.se
 
 
 def test_a_longer_grid_costs_no_more_rounds():
