@@ -43,7 +43,7 @@ def _print_table(console: Console, table: Table) -> None:
         for place in labels:
             grid.add_column(_text(console, table.columns[place]), overflow="fold", max_width=_LONGEST_LABEL)
         for place in part:
-            grid.add_column(_text(console, table.columns[place]), justify="right", width=widths[place], no_wrap=True)
+            grid.add_column(_text(console, table.columns[place]), justify="right", width=widths[place])
         for row in table.rows:
             grid.add_row(*(_text(console, row[place]) for place in (*labels, *part)))
         console.print(grid)

@@ -43,7 +43,7 @@ THEME: Spec = {
 
 @dataclass(frozen=True)
 class Chart:
-    """A specification without width or theme. It may read the parameter `compact`, which is true on a phone."""
+    """A specification without width or theme. It may read the parameters `room` (pixels) and `compact` (a phone)."""
 
     spec: Spec
     description: str  # for a screen reader
@@ -54,13 +54,14 @@ class Chart:
 def layered(rows: list[Spec], layers: list[Spec], height: float, title: str | None, description: str) -> Chart:
     spec: Spec = {"data": {"values": rows}, "layer": layers, "height": height}
     if title:
-        spec["title"] = textwrap.wrap(title, 44)
+        spec["title"] = textwrap.wrap(title, 50)
     return Chart(spec, f"{title}: {description}" if title else description)
 
 
 def wrapped(title: str) -> list[str]:
     """An axis title in lines that fit a phone."""
-    return textwrap.wrap(title, 42)
+    lines = len(textwrap.wrap(title, 48))
+    return next(even for width in range(10, 49) if len(even := textwrap.wrap(title, width)) <= lines)
 
 
 def by_series(shown: Sequence[str], order: Sequence[str] = (), **channels: Sequence[Any]) -> Spec:
@@ -69,9 +70,10 @@ def by_series(shown: Sequence[str], order: Sequence[str] = (), **channels: Seque
     domain = [name for name in every if name in shown]
     legend = None
     if any(domain):
-        columns = max(1, min(len(domain), 640 // (7 * min(max(map(len, domain)), 38) + 30)))
-        narrow = max(1, min(columns, 230 // (6 * max(map(len, domain)) + 26)))
-        legend = {"title": None, "columns": {"expr": f"compact ? {narrow} : {columns}"}, "symbolOpacity": 1}
+        entry = min(6.2 * max(map(len, domain)), 260) + 28
+        in_one_row = sum(6.2 * len(name) + 28 for name in domain)
+        columns = f"room - 110 > {in_one_row:.0f} ? {len(domain)} : max(1, floor((room - 110) / {entry:.0f}))"
+        legend = {"title": None, "columns": {"expr": columns}, "symbolOpacity": 1}
     return {
         channel: {
             "field": "series",

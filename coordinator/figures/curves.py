@@ -208,7 +208,7 @@ def histogram(
 ) -> Chart | None:
     """Bins centred on `x`, with the series side by side. If `x` gives text, such as `level`, bins are in row order.
 
-    A withheld bin is a cross on the baseline, a zero is a flat stroke, and an absent bin is nothing. `shares` divides
+    A withheld bin is a cross on the baseline, a zero is a 0, and an absent bin is nothing. `shares` divides
     each series by its released total, to compare groups of different sizes.
     """
     places = distinct(rows, x)
@@ -249,15 +249,16 @@ def histogram(
     if named:
         across["axis"] |= {"labels": False, "ticks": False, "titlePadding": 56}
     top = 1.05 * max(bar["y"] for bar in bars) or 1
-    up = position("y", f"{y_axis}, %" if shares else y_axis, (0, top), tickCount=4)
+    share = "% of those shown" if any(bar["hidden"] for bar in bars) else "%"
+    up = position("y", f"{y_axis}, {share}" if shares else y_axis, (0, top), tickCount=4)
     colour = by_series(kinds)
     edges = {"x": across, "x2": {"field": "hi"}, "y": up, **colour, **TIP}
     layers = [
         {"transform": where("datum.y > 0"), "mark": "rect", "encoding": {**edges, "y2": {"field": "base"}}},
         {
             "transform": where("datum.y == 0 && !datum.hidden"),
-            "mark": {"type": "rule", "strokeWidth": 3},
-            "encoding": edges,
+            "mark": {"type": "text", "text": "0", "fontSize": 10, "dy": -6},
+            "encoding": {"x": field("x"), "y": up, **colour, **TIP},
         },
         {
             "transform": where("datum.hidden"),

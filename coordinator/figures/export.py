@@ -30,7 +30,10 @@ class Figure:
         self.spec: Spec = {
             "$schema": "https://vega.github.io/schema/vega-lite/v6.json",
             "title": {"text": title, "subtitle": subtitle, "fontSize": 15, "offset": 14},
-            "params": [{"name": "compact", "value": False}],
+            "params": [
+                {"name": "compact", "value": False},
+                {"name": "room", "value": 560 if len(charts) == 1 else 420},
+            ],
             "padding": 12,
             "config": THEME,
             **body,

@@ -43,7 +43,7 @@ def estimates_table(analysis: Analysis, rows: Sequence[Row], labels: Sequence[st
     measures = distinct(rows, "measure")
     columns: dict[str, Callable[[Row], str]] = {}
     for name in labels:
-        columns[_head(name)] = lambda row, name=name: text_of(row, name)  # type: ignore[misc]
+        columns[_head(name)] = lambda row, name=name: text_of(row, name) or ABSENT  # type: ignore[misc]
     if len(distinct(rows, analysis.comparison)) > 1 or not columns:
         columns["Arm" if measures == ["mean"] else "Comparison"] = analysis.comparison
     if len(measures) > 1:
@@ -69,22 +69,21 @@ def estimates_table(analysis: Analysis, rows: Sequence[Row], labels: Sequence[st
 def tests_table(rows: Sequence[Row]) -> Table | None:
     if not rows:
         return None
-    labels = [
-        "test",
-        *(name for name in ("method", "estimator", "source", "population", "subgroup") if distinct(rows, name)),
-    ]
-    if len(distinct(rows, "arm")) > 1:
-        labels.append("arm")
+    fields = ["method", "estimator", "source", "subgroup"]
+    fields += [name for name in ("population", "arm") if len(distinct(rows, name)) > 1]
     lines = [
         [
-            *(text_of(row, name) for name in labels),
+            text_of(row, "test"),
+            "; ".join(text_of(row, name) for name in fields if row[name] is not None),
             number(row["statistic"], 2),
             ", ".join(number(df).replace(",", "") for df in (row["df"], row["df_residual"]) if df is not None),
             p_value(row["p"]),
         ]
         for row in rows
     ]
-    return Table(["Hypothesis", *map(_head, labels[1:]), "Statistic", "df", "p"], lines, len(labels))
+    heads = ["Hypothesis", "For" if any(line[1] for line in lines) else "", "Statistic", "df", "p"]
+    order = distinct(rows, lambda row: text_of(row, "test"))
+    return Table(heads, sorted(lines, key=lambda line: order.index(line[0])), 2)
 
 
 def pivot(

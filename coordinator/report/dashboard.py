@@ -2,15 +2,16 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from coordinator.figures.analysis import Analysis
+from coordinator.figures.analysis import Analysis, distinct
 from coordinator.figures.chart import THEME, Chart
 from coordinator.figures.kinds import EVERY_CONTROL, layout_of
 from coordinator.figures.layout import Block, Control, Panel, blocks, views
 from coordinator.figures.summary import Summary
-from coordinator.figures.tables import estimates_table, tests_table
+from coordinator.figures.tables import Table, estimates_table, tests_table
+from coordinator.figures.wording import words
 
 _LONG_TABLE = 16
 
@@ -46,7 +47,10 @@ class Dashboard:
         controls = list(layout.controls(analysis))
         fields = [control.field for control in controls]
         panels = []
-        for panel in [*layout.panels(analysis), *_common_panels(analysis, fields)]:
+        own = layout.panels(analysis)
+        # After a group, the common panels need a heading of their own, or they would seem to belong to it.
+        group = "All the numbers" if any(panel.group for panel in own) else None
+        for panel in [*own, *(replace(panel, group=group) for panel in _common_panels(analysis, fields))]:
             places = [place for place, name in enumerate(fields) if name in panel.follows]
             variants = [
                 [
@@ -78,6 +82,12 @@ class Dashboard:
         return f'{{"theme":{json.dumps(THEME)},"sections":{json.dumps(panels)},"pieces":[{",".join(self._places)}]}}'
 
 
+def _group_key(analysis: Analysis) -> Table | None:
+    names = distinct(analysis.estimates, "source")
+    rows = [[words("source", name), name.replace("+", ", ")] for name in names if words("source", name) != name]
+    return Table(["Group", "Sites"], rows, 2) if rows else None
+
+
 def _common_panels(analysis: Analysis, fields: list[str]) -> list[Panel]:
     shown = len(layout_of(analysis.options.kind).default_view(analysis).estimates)
     return [
@@ -96,4 +106,5 @@ def _common_panels(analysis: Analysis, fields: list[str]) -> list[Panel]:
             "estimates.csv has every estimate at full precision.",
             folded=shown > _LONG_TABLE,
         ),
+        Panel("group_key", "The sites in each group", _group_key),
     ]

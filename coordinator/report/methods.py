@@ -20,13 +20,13 @@ _VARIANCES = {
 def _opening(study: Study, document: Mapping[str, Any]) -> str:
     sites = select(document["sites"], status=("included", "withheld"))
     outcome = study.outcome
-    event = f", the event being {outcome.labels[1]}" if outcome.type == "binary" else ""
+    event = f", the event being {outcome.labels[1]}" if outcome.type == "binary" and outcome.labels[1] != "1" else ""
     version = document["versions"].get("fedcausal", "")
     text = (
         f"Data from {plural(len(sites), 'site')} were analysed with fedcausal {version}, "
         "without pooling patient records: each site computed sums over its own rows and checked them against its "
-        f"disclosure policy before release. The treatment was {study.treatment.column} "
-        f"({listing(study.arms[1:], 20)} against {study.arms[0]}) and the outcome was {outcome.column} "
+        f"disclosure policy before release. The arms were {listing(study.arms, 20)} "
+        f"(variable {study.treatment.column}; the first is the reference), and the outcome was {outcome.column} "
         f"({outcome.type}{event})."
     )
     if study.covariates:

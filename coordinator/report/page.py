@@ -4,6 +4,7 @@ import base64
 import gzip
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
@@ -23,6 +24,9 @@ from coordinator.report.methods import methods_text
 from protocol.files import write_atomically
 from protocol.plan import Study
 
+# An estimate as `Analysis.effect` words it. The opening sentences set these in bold.
+_ESTIMATE = re.compile(r"(?<!\S)(−?\d[\d,.]*(?:e[+−]\d+)?(?:%| percentage points)?)(?= \([\d.]+% CI )")
+
 
 @cache
 def _templates() -> Environment:
@@ -34,6 +38,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(WITHHELD=WITHHELD, ABSENT=ABSENT, words=words)
+    environment.filters["around_estimates"] = _ESTIMATE.split
     return environment
 
 

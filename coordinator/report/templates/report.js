@@ -16,7 +16,7 @@ async function drawChart(piece, holder, width, name) {
     description: piece.description,
     width,
     autosize: { type: "fit-x", contains: "padding" },
-    params: [{ name: "compact", value: width < PHONE }],
+    params: [{ name: "compact", value: width < PHONE }, { name: "room", value: width }],
     config: theme,
   };
   const target = holder.appendChild(element("div", "chart"));
@@ -74,7 +74,8 @@ const panels = [...document.querySelectorAll("section.analysis")].flatMap((secti
   form.addEventListener("change", () => {
     const method = form.querySelector("[name=method]")?.selectedOptions[0].dataset.choice;
     for (const warning of section.querySelectorAll("[data-method]")) {
-      warning.hidden = method !== undefined && warning.dataset.method !== method;
+      const concerned = warning.dataset.method === method || warning.textContent.includes(` ${method} `);
+      warning.hidden = method !== undefined && !concerned;
     }
     refresh();
   });
@@ -112,7 +113,7 @@ async function refresh() {
 
 let opened = [];
 addEventListener("beforeprint", () => {
-  opened = [...document.querySelectorAll("details:not([open])")];
+  opened = [...document.querySelectorAll("details:not([open], .appendix)")];
   opened.forEach((details) => (details.open = true));
 });
 addEventListener("afterprint", () => opened.forEach((details) => (details.open = false)));
