@@ -167,6 +167,16 @@ class _ClassifierState(State):
         observed = np.arange(1, self.model.count)[:, None] == self.model.observed(self.rows)
         return self._weights * (observed.T - self.probabilities[:, 1:])
 
+    def means_at(self, predictors: Array) -> tuple[Array, Array]:
+        possible = self.probabilities.T > 0
+        odds = np.exp(np.clip(predictors, -300, 300)) * possible[1:]
+        shares = odds / np.maximum(odds.sum(axis=1, keepdims=True) + possible[0], np.finfo(float).tiny)
+        return shares, shares * (1 - shares)
+
+    def residuals_at(self, means: Array) -> Array:
+        observed = np.arange(1, self.model.count)[:, None] == self.model.observed(self.rows)
+        return np.asarray(value_of(self._weights).T * (observed - means))
+
     def curvature(self) -> tuple[float, Array, Array]:
         weights = value_of(self._weights)
         own = self.probabilities[np.arange(self.rows.size), self.model.observed(self.rows)] + (weights[:, 0] == 0)

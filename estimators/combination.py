@@ -37,4 +37,5 @@ def mix(means: Estimands, recipes: Mapping[Label, Mapping[Label, float]]) -> Est
     matrix = np.zeros((len(recipes), len(means.labels)))
     for row, recipe in zip(matrix, recipes.values(), strict=True):
         row[[place[label] for label in recipe]] = list(recipe.values())
-    return Estimands(tuple(recipes), matrix @ means.values, matrix @ means.covariance @ matrix.T)
+    draws = None if means.draws is None else matrix @ means.draws
+    return Estimands(tuple(recipes), matrix @ means.values, matrix @ means.covariance @ matrix.T, draws)

@@ -182,7 +182,7 @@ class Export(Fitted):
 
     def predict(self, rows: Rows, arm: int | None) -> tuple[int, Array]:
         recipe = self.fit.recipe
-        count, predictors = rows.remember(self, lambda: self.fit.unpack(rows.local, rows.numbers(self)))
+        count, predictors = rows.once(self, lambda rows: self.fit.unpack(rows.local, rows.numbers(self)))
         if not count:
             return 0, np.zeros((rows.size, recipe.responses))
         columns = rows.columns(recipe.design, arm)
@@ -266,4 +266,4 @@ class Learner(Fitted):
             count, values = self.recipe.held_out(rows.local, arm)
             return count, values[rows.start : rows.start + rows.size]
         export = self._exports[site]
-        return rows.remember((export, arm), lambda: export.predict(rows, arm))
+        return rows.once((export, arm), lambda rows: export.predict(rows, arm))

@@ -15,11 +15,14 @@ from estimators.fitting import Fit
 from estimators.inference import describe
 from estimators.information import Information
 from estimators.models import Model
+from estimators.remarks import remarks
+from estimators.resampling import Resampling
 from estimators.scope import Scope
 from estimators.spread import Block, Projection, Spread
-from estimators.tasks import Ask, Task
+from estimators.tasks import Ask, Job, Task
 from estimators.totals import Total, Totals
 from protocol.options.base import ModelOptions
+from protocol.options.flexible import RESAMPLED
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,14 @@ class Estimation:
         parts = [part for block in blocks for part in block.parts]
         what = "totals of weights, outcomes and predictions, with their slopes"
         self._total = scope.add(Total(scope.study, scope.step(f"total{tag}"), what, parts))
-        self._spread = scope.add(Spread(scope.study, scope.step(f"spread{tag}"), self._total, blocks))
+        self._spread = Spread(scope.study, scope.step(f"spread{tag}"), self._total, blocks, self._follows)
+        self._resampling = Resampling(scope, options, self._total, blocks) if options.variance in RESAMPLED else None
+        if self._resampling is None:
+            scope.add(self._spread)
+
+    def _follows(self, model: Model) -> bool:
+        """Whether the variance allows for the model having been fitted."""
+        return self._options.variance != "influence" or model.role in self._options.first_order_roles
 
     def run(self) -> Task[Estimated]:
         total, study = self._total, self._scope.study
@@ -49,9 +59,10 @@ class Estimation:
         # The information at the final coefficients rides along with the totals, which saves a Newton round.
         stale = [model for model in total.models if fits[model].steps and not model.linear]
         asks = [Ask(m.fitter.scores, np.concatenate([fits[m].numbers, m.fitter.upstream_numbers()])) for m in stale]
-        sums, *fresh = yield [Ask(total, fitted), *asks]
+        resampled = [] if self._resampling is None else [Job(self._resampling.run)]
+        sums, *fresh = yield [Ask(total, fitted), *asks, *resampled]
         informations = {model: fits[model].information for model in total.models}
-        for model, answer in zip(stale, fresh, strict=True):
+        for model, answer in zip(stale, fresh, strict=False):
             informations[model] = fits[model].informed(model.fitter.scores.read(answer)[2]).information
         totals = total.read(sums)
 
@@ -65,13 +76,17 @@ class Estimation:
             means |= found
             projection = self._project(block, found, totals, informations, undetermined)
             projections[block] = {item: matrix * unit for item, matrix in projection.items()}
-        [sums] = yield [Ask(self._spread, self._spread.pack(fitted, projections))]
 
         declared = [label for block in self._blocks for label in block.labels]
         places = [place for place, label in enumerate(declared) if label in means]
         labels = tuple(declared[place] for place in places)
-        covariance = self._spread.read(sums["spread"])[np.ix_(places, places)] / unit**2
-        estimands = Estimands(labels, np.array([means[label].value for label in labels]), covariance)
+        values = np.array([means[label].value for label in labels])
+        if self._resampling is None:
+            [sums] = yield [Ask(self._spread, self._spread.pack(fitted, projections))]
+            estimands = Estimands(labels, values, self._spread.read(sums["spread"])[np.ix_(places, places)] / unit**2)
+        else:
+            estimands = self._resampling.spread(labels, values, resampled[0].result)
+        self._scope.remarks.extend(remarks(study, self._options, fits))
         notes = [note for model in total.models for note in dropped_notes(model, fits[model], undetermined.get(model))]
         return Estimated(estimands, totals, _merged(notes), [label for label in declared if label not in means])
 
@@ -97,7 +112,8 @@ class Estimation:
                 for label in compress(block.labels, information.undetermined(slopes[model])):
                     undetermined.setdefault(model, []).append(label)
                 slopes[model] = information.solve(slopes[model])
-                totals.upstream_of(model, slopes[model], slopes)
+                if self._follows(model):
+                    totals.upstream_of(model, slopes[model], slopes)
         return {**gradients, **slopes}  # type: ignore[dict-item]
 
 

@@ -96,6 +96,7 @@ class Estimands:
     labels: tuple[Label, ...]
     values: Array
     covariance: Array
+    draws: Array | None = None  # (k, B) bootstrap replicates, if intervals are to be their percentiles
 
 
 @dataclass

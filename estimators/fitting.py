@@ -174,7 +174,7 @@ class Fitter:
         key = (model, upstream.tobytes())
         if key not in local.kept:
             # These steps never leave the site, so the gate need not see their weights.
-            private = Local(local.cohort, local.scales, local.seed, kept=local.kept)
+            private = replace(local, loads={}, supports={})
             job = Job(lambda: self._newton(dict(self.census.compute(private, upstream)), upstream))
             job.advance()
             while asks := job.open_asks():

@@ -79,7 +79,7 @@ def tabulate(
             row.reference,
             row.shown(row.value),
             row.se,
-            *row.interval(pointwise),
+            *(row.interval(pointwise) if means.draws is None else _percentiles(study, means.draws, row)),
             math.erfc(abs(row.value) / row.se / math.sqrt(2)) if row.se and row.measure != "mean" else None,
             *(row.interval(simultaneous[position]) if position in simultaneous else (None, None)),
         )
@@ -227,6 +227,19 @@ def _compare(means: Estimands, place: int, against: int, measure: str, is_risk: 
     if measure in _ON_LOG_SCALE and abs(top[0] - bottom[0]) + 10 * se > 700:
         return None
     return _Row(first.label, measure, second.label.arm, top[0] - bottom[0], se, (place, against), (top[1], -bottom[1]))
+
+
+def _percentiles(study: Study, draws: Array, row: _Row) -> tuple[float, float]:
+    """The central share of the row's replicates. One whose mean is past its bound counts as the most extreme."""
+    first, second = draws[list(row.places)]
+    if row.measure in _ON_LOG_SCALE:
+        first, second = np.clip([first, second], _EDGE, 1 - _EDGE if row.measure == "odds_ratio" else None)
+    if row.measure == "odds_ratio":
+        first, second = first / (1 - first), second / (1 - second)
+    values = first if row.measure == "mean" else first / second if row.measure in _ON_LOG_SCALE else first - second
+    # The k-th of B ordered replicates estimates the k / (B + 1) quantile.
+    lower, upper = np.quantile(values, [(1 - study.confidence) / 2, (1 + study.confidence) / 2], method="weibull")
+    return float(lower), float(upper)
 
 
 def _band_widths(study: Study, means: Estimands, rows: Sequence[_Row], fields: Sequence[str]) -> dict[int, float]:

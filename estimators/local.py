@@ -62,6 +62,7 @@ class Support:
     weights: Sequence[Array]  # each is held to the row share, and to an effective size of `min_cell`
     implied: Sequence[Array] = ()  # weights of what this sum and another imply together, held to the row share
     counts: Sequence[int] = ()  # held to `min_cell`
+    line_shares: Array | None = None  # the heaviest row's share in each line, which is withheld alone
 
 
 class Notary(Protocol):
@@ -140,11 +141,6 @@ class Rows:
     def at(self, local: Local, given: Mapping["Fitted", Array]) -> "Rows":
         """The same rows and columns under other numbers."""
         return Rows(local, self.cohort, given, self._columns, self.start)
-
-    def remember(self, key: Hashable, compute: Callable[[], Any]) -> Any:
-        if key not in self._predictions:
-            self._predictions[key] = compute()
-        return self._predictions[key]
 
     @property
     def weight(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from estimators.dual import Dual
 from estimators.local import Rows
-from estimators.working import OutcomeModel
+from estimators.working import MissingnessModel, OutcomeModel
 
 Lookup = Callable[[Hashable], Dual]
 
@@ -58,17 +58,21 @@ def arm_mean(estimator: str, arm: int, population: Lookup, source: Lookup) -> Du
     return population(("vg", arm)) / size + source(("or", arm)) / divisor
 
 
-def crude_terms(rows: Rows, arms: Iterable[int]) -> dict[Hashable, Any]:
+def crude_terms(rows: Rows, arms: Iterable[int], missingness: MissingnessModel | None = None) -> dict[Hashable, Any]:
+    """Over the rows that have an outcome. With `missingness`, they are weighted to stand for the others."""
     terms: dict[Hashable, Any] = {}
     for arm in arms:
-        terms |= {("n", arm): rows.arm(arm), ("y", arm): rows.arm(arm) * rows.y}
+        terms["n", arm] = weight = rows.arm(arm) * rows.observed
+        if missingness is not None:
+            terms["o", arm] = weight = missingness.weight(rows, arm)
+        terms["y", arm] = weight * rows.y
     return terms
 
 
-def crude_mean(arm: int, totals: Lookup) -> Dual | None:
+def crude_mean(arm: int, totals: Lookup, weighted: bool = False) -> Dual | None:
     """The arm's mean, with variance s² / n: its influence is stretched to put n − 1 in s². None below two rows."""
     count = totals(("n", arm))
     if count.value < 2:
         return None
-    mean = totals(("y", arm)) / count
+    mean = totals(("y", arm)) / (totals(("o", arm)) if weighted else count)
     return mean.chain(mean.value, np.sqrt(count.value / (count.value - 1)))

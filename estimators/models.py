@@ -244,6 +244,14 @@ class State(ABC):
     def curvature(self) -> tuple[float, Array, Array]:
         """The loss, the (J p, J p) information, and each row's (n, J) weight in it."""
 
+    @abstractmethod
+    def means_at(self, predictors: Array) -> tuple[Array, Array]:
+        """For (b, J, n) other linear predictors: the means or probabilities, and their slopes."""
+
+    @abstractmethod
+    def residuals_at(self, means: Array) -> Array:
+        """(b, J, n), weighted."""
+
     def scores(self) -> Array:
         return row_products(value_of(self.residuals()), self.columns)
 
@@ -281,18 +289,18 @@ class Regression(Model):
         return "missing" if self.of_missingness else None if self.federated else "outcome"
 
     @property
-    def _skips_missing(self) -> bool:
+    def skips_missing(self) -> bool:
         return self.study.outcome.when_missing == "weight" and not self.of_missingness
 
     def picked(self, cohort: Cohort) -> Array | None:
         picked = super().picked(cohort)
-        if not self._skips_missing or cohort.outcome is None:
+        if not self.skips_missing or cohort.outcome is None:
             return picked
         return ~np.isnan(cohort.outcome) & (True if picked is None else picked)
 
     def row_weights(self, rows: Rows) -> Any:
         weights = super().row_weights(rows)
-        return weights * rows.observed if self._skips_missing and rows.cohort.outcome is not None else weights
+        return weights * rows.observed if self.skips_missing and rows.cohort.outcome is not None else weights
 
     def observed(self, rows: Rows) -> tuple[Any, Any, Any]:
         """The response, its weight and its exposure."""
@@ -351,6 +359,14 @@ class _RegressionState(State):
     def residuals(self) -> Any:
         response, weights, exposure = self._observed
         return weights * (response - exposure * self.mean) * (not self.edge)
+
+    def means_at(self, predictors: Array) -> tuple[Array, Array]:
+        means = self.model.family.mean(predictors)
+        return means, self.model.family.slope(means) * (not self.edge)
+
+    def residuals_at(self, means: Array) -> Array:
+        response, weights, exposure = (np.transpose(value_of(one)) for one in self._observed)
+        return np.asarray(weights * (response - exposure * means) * (not self.edge))
 
     def curvature(self) -> tuple[float, Array, Array]:
         response, weights, exposure = map(value_of, self._observed)

@@ -22,11 +22,18 @@ Scheme = Literal["bootstrap", "jackknife"]
 
 JACKKNIFE_GROUPS = 10
 _NOISE = 0.1
-_MAX_DRAWS = 200
+_MAX_DRAWS = 2000
 
 
 def weight_variance(scheme: Scheme) -> float:
     return 1.0 if scheme == "bootstrap" else 1 / (JACKKNIFE_GROUPS - 1)
+
+
+def check_resampling(cohort: Cohort, min_cell: int) -> None:
+    """Every arm must be large enough to leave out `min_cell` rows and to keep as many."""
+    sizes = np.array([cohort.size]) if cohort.arm is None else np.bincount(cohort.arm)
+    if ((sizes > 0) & (sizes < 2 * min_cell)).any():
+        raise Refused("too_few_to_resample")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,7 @@ class Resampler:
     seed: int
     min_cell: int
     lone_cluster: str = "fail"
+    halves: bool = False  # for the jackknife of subgroups, as a tenth of a subgroup can be a single row
 
     def batches(self, replicates: int) -> Iterator[tuple[slice, Array]]:
         """Which replicates, and their (replicates, n) weights. The same at every call, and never all in memory."""
@@ -48,12 +56,17 @@ class Resampler:
             draw = self._rows if self.cohort.weight is None else self._survey
             yield slice(start, start + count), draw(count, rng)
 
+    def _share(self, rows: float) -> float:
+        """How much of the site the jackknife deletes, so that it rarely takes under `min_cell` of these rows."""
+        return 0.5 if self.halves else min(0.5, max(1 / JACKKNIFE_GROUPS, 3 * self.min_cell / rows))
+
     def _rows(self, count: int, rng: np.random.Generator) -> Array:
         cohort = self.cohort
         arms = np.zeros(cohort.size, dtype=int) if cohort.arm is None else cohort.arm
         members = (arms[:, None] == np.unique(arms)).astype(float)
-        smallest = members.sum(axis=0).min()
-        share = min(0.5, max(1 / JACKKNIFE_GROUPS, 3 * self.min_cell / smallest))
+        share = self._share(members.sum(axis=0).min())
+        # A smaller arm cannot be split so. It passes `check_resampling` only if its sums cannot be traced to the site.
+        members = members[:, members.sum(axis=0) >= 2 * self.min_cell]
         drawn, variance = self._draw(count, cohort.size, share, rng)
         for _ in range(_MAX_DRAWS):
             kept = (drawn > 0) @ members
@@ -62,7 +75,7 @@ class Resampler:
             if not again.any():
                 return self._blur(drawn, variance, rng)
             drawn[again] = self._draw(int(again.sum()), cohort.size, share, rng)[0]
-        raise Refused("too_few_to_resample", detail="an arm is too small to be resampled in groups of min_cell rows")
+        raise Refused("too_few_to_resample")
 
     def _survey(self, count: int, rng: np.random.Generator) -> Array:
         cohort = self.cohort
@@ -74,8 +87,7 @@ class Resampler:
         for label in np.unique(stratum):
             units = np.flatnonzero(stratum == label)
             if len(units) > 1:
-                rows_each = np.count_nonzero(stratum[cluster] == label) / len(units)
-                share = min(0.5, max(1 / JACKKNIFE_GROUPS, 3 * self.min_cell / (rows_each * len(units))))
+                share = self._share(int(np.count_nonzero(stratum[cluster] == label)))
                 weights[:, units] = self._blur(*self._draw(count, len(units), share, rng), rng)
             elif self.lone_cluster == "centre":
                 # The cluster is compared with the overall mean, where influence values are centred.

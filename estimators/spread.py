@@ -37,9 +37,18 @@ class Spread(Statistic):
 
     For a part that is ∇f. For a shared model it is ∇f D I⁻¹. For a model fitted in place it is ∇f D over the other
     sites' rows: the site adds its own slopes, and applies the information that never left it.
+    A model for which `follows` is false is treated as known.
     """
 
-    def __init__(self, study: Study, step: str, total: Total, blocks: Sequence[Block]) -> None:
+    def __init__(
+        self,
+        study: Study,
+        step: str,
+        total: Total,
+        blocks: Sequence[Block],
+        follows: Callable[[Model], bool] = lambda _: True,
+    ) -> None:
+        self.follows = follows
         self.step, self.what = step, "cross-products of influence values, for standard errors"
         self._study, self._total, self._blocks = study, total, blocks
         self.count = sum(len(block.labels) for block in blocks)
@@ -52,7 +61,7 @@ class Spread(Statistic):
 
     def _pieces(self, block: Block) -> Iterator[tuple[Part | Model, int]]:
         yield from ((part, self._total.layouts[part].size) for part in dict.fromkeys(block.parts))
-        yield from ((model, model.size) for model in self.models[block])
+        yield from ((model, model.size) for model in self.models[block] if self.follows(model))
 
     @cached_property
     def sums(self) -> Sequence[Sum]:
@@ -81,7 +90,7 @@ class Spread(Statistic):
         """For each part and model at this site: the estimands that it moves, and by how much."""
         fitted, start, first = numbers[: self._total.inputs], self._total.inputs, 0
         given = split_numbers(self._total.fitted, fitted, local.site)
-        owns = any(is_own(model, local.site) for model in self._total.models)
+        owns = any(is_own(model, local.site) and self.follows(model) for model in self._total.models)
         totals = self._total.at_site(local, fitted) if owns else None
         found: dict[Part | Model, list[tuple[Array, Array]]] = {}
         for block in self._blocks:
@@ -91,11 +100,12 @@ class Spread(Statistic):
                     here[item] = numbers[start : start + count * width].reshape(count, width)
                 start += count * width
             if totals is not None:
-                own = {model: here[model] for model in self.models[block] if is_own(model, local.site)}
+                own = {item: here[item] for item in here if isinstance(item, Model) and is_own(item, local.site)}
+                followed = list(own)
                 for part in here:
                     if isinstance(part, Part):
                         totals.through(part, here[part], own, sent=False)
-                for model in reversed(list(own)):
+                for model in reversed(followed):
                     information = model.fitter.fit_in_place(local, given).information
                     assert information is not None
                     here[model] = information.solve(own[model])

@@ -10,6 +10,7 @@ from estimators.catalogue import Catalogue
 from estimators.cells import Cells, Slice, Table
 from estimators.cohort import Array, Cohort
 from estimators.local import Load, Support
+from estimators.replicates import check_resampling
 from estimators.statistic import Statistic, Sum
 from protocol.errors import Refused
 from protocol.roster import CROWD
@@ -67,6 +68,7 @@ class Gate:
             if one.flags:
                 lines = numbers.reshape(one.flags, -1)
                 held = self._held_lines(one, lines[:, 0]) | self._thin((supports or {}).get(label))
+                held |= self._heavy_lines((supports or {}).get(label))
                 numbers = np.concatenate([np.where(held[:, None], 0.0, lines).ravel(), held])
             released.append((one, numbers))
         return released
@@ -80,6 +82,8 @@ class Gate:
                 table = None if one.optional or one.cells.within else self._fault(one.cells)
                 if table is not None:
                     return Refused("min_cell", sorted(table))
+                if statistic.resampled and self._catalogue.attribution.attributable(self._site, one):
+                    check_resampling(self._cohort, self._policy.min_cell)
             for parameters, rows in statistic.parameters(self._cohort):
                 if parameters > self._policy.max_parameter_share * rows > 0:
                     return Refused("max_parameter_share", detail=f"{parameters} coefficients for {rows} rows")
@@ -156,6 +160,11 @@ class Gate:
             or not all(weights.sum() ** 2 >= fewest * (weights @ weights) for weights in support.weights)
             or any(0 < count < fewest for count in support.counts)
         )
+
+    def _heavy_lines(self, support: Support | None) -> Array | bool:
+        if support is None or support.line_shares is None:
+            return False
+        return ~(support.line_shares <= self._policy.max_row_share)
 
     def _check_load(self, load: Load, sums: Mapping[str, Sum]) -> None:
         if not load.rows:

@@ -38,7 +38,7 @@ from estimators.spread import Block
 from estimators.subgroups import subgroup_slices
 from estimators.tasks import Task, together
 from estimators.totals import Totals
-from estimators.working import OutcomeModel, TreatmentModel
+from estimators.working import MissingnessModel, OutcomeModel, TreatmentModel
 from protocol.errors import AnalysisError
 from protocol.options.center import CenterOptions
 
@@ -75,13 +75,27 @@ class _Center:
             self.extras.append(CenterOutcomeTest(scope, options, self.populations))
 
     def crude(self) -> Iterator[Block]:
-        def combine(name: str, within: Slice | None, totals: Totals) -> dict[Label, Dual]:
-            means = {arm: crude_mean(arm, partial(totals, self.counts[name, within])) for arm in self.arms}
+        weighted = self.study.outcome.when_missing == "weight"
+
+        def combine(name: str, within: Slice | None, part: Part, totals: Totals) -> dict[Label, Dual]:
+            means = {arm: crude_mean(arm, partial(totals, part), weighted) for arm in self.arms}
             return {self.label("crude", None, name, within, arm): mean for arm, mean in means.items() if mean}
 
         for name, within in self.released("crude"):
             labels = [self.label("crude", None, name, within, arm) for arm in self.arms]
-            yield Block(labels, [self.count(name, within)], partial(combine, name, within))
+            part = self.count(name, within)
+            if weighted:
+                part = Part(
+                    part.sites, partial(crude_terms, arms=self.arms, missingness=self.missingness(name)), within
+                )
+            yield Block(labels, [part], partial(combine, name, within, part))
+
+    def missingness(self, name: str) -> MissingnessModel:
+        """The model of missing outcomes that `adjusted` has for this population."""
+        make = partial(MissingnessModel, self.scope, self.options, covariates=self.covariates)
+        if self.options.own_models:
+            return make(self.populations[name], f" at {name}")
+        return make(self.sites, " with site intercepts", intercepts=self.populations)
 
     def adjusted(self) -> Iterator[Block]:
         shared = None if self.options.own_models else self.models(self.sites, " with site intercepts", self.populations)

@@ -24,6 +24,7 @@ from estimators.scope import Scope
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Job, Task
 from protocol.errors import AnalysisError, Refused
+from protocol.options.flexible import Role
 from protocol.options.sensitivity import SensitivityOptions
 
 _FUNCTIONS: dict[str | None, Callable[[Array], Array]] = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt}
@@ -94,6 +95,15 @@ class _Selection(Regression):
     @property
     def by_arm(self) -> bool:
         return True
+
+    @property
+    def role(self) -> Role:
+        return "membership"
+
+    @property
+    def skips_missing(self) -> bool:
+        """The weights for missing outcomes are in its response and exposure, so every row has its term."""
+        return False
 
 
 class Tilt:
@@ -181,7 +191,7 @@ class Tilt:
                 family=POISSON,
                 response=lambda rows: 1 - inverse(rows),
                 exposure=lambda rows: inverse(rows) * (self.factor(rows) if rows.site in group.sites else 1.0),
-                upstream=(*filter(None, [treatment.model]), *self._upstream),
+                upstream=(*treatment.fitted, *self._upstream),
                 tag=f"{self._scope.name} {self._tag('selection', arm)}",
             )
         )

@@ -59,7 +59,7 @@ class SameOutcomeModel:
     def __init__(self, group: Group) -> None:
         scope, self._group = group.scope, group
         self._shared = OutcomeModel(
-            scope, group.options, group.sites, group.where, covariates=group.covariates, essential=False
+            scope, group.options.plain(), group.sites, group.where, covariates=group.covariates, essential=False
         ).models
         self._own = scope.add(OwnFits(scope, scope.step(f"own-fits/{group.position}"), self._shared), essential=False)
 

@@ -1,7 +1,7 @@
 """Options that several kinds of analysis share."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -50,6 +50,9 @@ class ModelOptions(Options):
     intervals: Literal["normal", "percentile"] = Field("normal", description="The kind of bootstrap interval.")
     all_pairs: bool = Field(False, description="Contrast every pair of arms, not only each with the first.")
     bands: bool = Field(False, description="Add simultaneous intervals.")
+
+    # Models whose error the estimators do not cancel, so that `influence` must still allow for their fit.
+    first_order_roles: ClassVar[tuple[str, ...]] = ()
 
     @model_validator(mode="before")
     @classmethod

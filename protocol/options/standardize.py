@@ -85,10 +85,13 @@ class StandardizeOptions(ModelOptions):
         if self.estimators and not self.outcomes:
             yield "estimators need outcomes; remove them while outcomes = false"
         modelled = {"outcome_model", "treatment_model", "membership_model", "allocation", "variance"}
+        modelled |= {"missing_model", "ridge", "smoothing", "outcome_learner", "treatment_learner"}
         if not self.estimators and (idle := sorted(modelled & self.model_fields_set)):
             yield f"{idle[0]} applies only to the comparisons in `estimators`; the weights follow `features`"
         if not self.kernel and (idle := sorted({"bandwidth", "fourier_features"} & self.model_fields_set)):
             yield f"{idle[0]} applies only with `kernel`"
+        if self.outcomes and study.outcome.when_missing == "weight":
+            yield 'balancing weights need an outcome in every row, so this needs when_missing = "drop" under [outcome]'
         if self.all_pairs:
             yield "all_pairs is not available here: each arm is balanced against the first"
         for name, members in self.groups.items():

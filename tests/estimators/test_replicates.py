@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from estimators.cohort import Cohort
-from estimators.replicates import Resampler, weight_variance
+from estimators.replicates import Resampler, check_resampling, weight_variance
 from protocol.errors import Refused
 
 schemes = pytest.mark.parametrize("scheme", ["bootstrap", "jackknife"])
@@ -53,7 +53,7 @@ def test_the_jackknife_deletes_at_least_min_cell_rows_of_every_arm():
 
 def test_an_arm_too_small_for_two_groups_is_refused():
     with pytest.raises(Refused, match="too_few_to_resample"):
-        weights(trial(20), "jackknife", 10)
+        check_resampling(trial(20), 5)
 
 
 @schemes
