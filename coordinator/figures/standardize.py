@@ -279,7 +279,7 @@ def _panels(analysis: Analysis) -> list[Panel]:
             _between_sites,
             ("arm",),
             "The share is one less the ratio of the variances. It can be negative, and is undefined if there is no "
-            "variation to begin with. Weighting widens intervals, which by itself can lower the estimate after.",
+            "variation to begin with. Standard errors after weighting err on the large side, which raises it.",
         ),
         Panel(
             "comparisons",

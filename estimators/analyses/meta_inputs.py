@@ -27,13 +27,15 @@ _EDGE = 1e-6
 class ArmSizes(Statistic):
     """All that `meta` asks of the sites, and only for events: correcting an empty cell needs the arm's size."""
 
-    what = "the number of rows in each arm"
+    what = "the number of rows with an outcome in each arm"
     scaled = False
 
     def __init__(self, step: str, study: Study, populations: Populations) -> None:
         self.step, self._arms = step, study.arms
+        some_missing = study.outcome.when_missing == "weight"
+        cells = table(study.treatment.column, *[study.outcome.column] * some_missing)
         self._sums = [
-            Sum(name, len(study.arms), sites, table(study.treatment.column), optional=True)
+            Sum(name, len(study.arms), sites, cells, optional=True)
             for name, sites in populations.items()
             if name != WITHHELD and study.outcome.type != "continuous"
         ]
@@ -43,8 +45,8 @@ class ArmSizes(Statistic):
         return self._sums
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Array]:
-        assert local.cohort.arm is not None
-        counts = np.bincount(local.cohort.arm, minlength=len(self._arms))
+        assert local.cohort.arm is not None and local.cohort.outcome is not None
+        counts = np.bincount(local.cohort.arm[~np.isnan(local.cohort.outcome)], minlength=len(self._arms))
         return {one.label: counts for one in self._sums if local.site in one.sites}
 
     def read(self, sums: Sums) -> ArmRows:

@@ -51,6 +51,17 @@ def _assumptions(features: Features) -> Iterator[Note]:
         "Treatment was randomised within each site. What still differs between sites after weighting is context, "
         "or case mix that was not measured. Standard errors take the target's case mix as known.",
     )
+    yield Note(
+        "info",
+        "The standard errors after weighting give no credit for balance, so they are too large when the features "
+        "predict the outcome well. That raises the share due to case mix.",
+    )
+    if study.outcome.when_missing == "weight":
+        yield Note(
+            "assumption",
+            "Only patients with an outcome are weighted to the target, which assumes that the features explain "
+            "whose is missing. The effects before weighting are those of the same patients, unadjusted.",
+        )
     if options.features is None and (lacking := [n for n in study.covariates if n not in options.covariates(study)]):
         yield Note("warning", f"Not balanced, because a site lacks it: {', '.join(lacking)}.")
     if len(study.arms) > 2:

@@ -67,7 +67,8 @@ class SiteWeights(Statistic):
     def _cells(self) -> Cells:
         """Weights are linear in the features where positive, so weighted means imply cross-products."""
         formulas = [design.formula for design in self.features.designs]
-        outcome = [table(self.study.outcome.column)] * self.options.outcomes
+        reads_outcome = self.options.outcomes or self.study.outcome.when_missing == "weight"
+        outcome = [table(self.study.outcome.column)] * reads_outcome
         cells = pairs(union([*map(margins, formulas), *outcome]))
         if all(formula.categorical_only for formula in formulas):
             # Each penalty weights the cells of the full table differently, as the steps of an iterated model do.
@@ -94,7 +95,10 @@ class SiteWeights(Statistic):
 
     def _compared(self, cohort: Cohort) -> Iterator[tuple[int, Array, Array]]:
         """Each arm that the site can compare with the first, and the rows of the first and of it."""
-        reference, *others = (np.flatnonzero(cohort.arm == arm) for arm in range(len(self.study.arms)))
+        assert cohort.outcome is not None
+        # Weighting the rows that have an outcome to the target also makes up for those that have none.
+        observed = ~np.isnan(cohort.outcome)
+        reference, *others = (np.flatnonzero((cohort.arm == arm) & observed) for arm in range(len(self.study.arms)))
         for arm, treated in enumerate(others, 1):
             if min(len(reference), len(treated)) > 1:
                 yield arm, reference, treated

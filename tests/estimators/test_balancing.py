@@ -1,39 +1,15 @@
 """The dual solver against a general quadratic programme on the primal problem, as the paper writes it."""
 
 import numpy as np
-import osqp
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from estimators import balancing
 from estimators.balancing import BalancingProblem, NotConverged, effective_size, weighted_mean
 from estimators.kernels import exact_features, fourier_features
-
-
-def primal_weights(z, first, target, gram, penalty):
-    """`gram` holds the inner products of the second term's features."""
-    n, share = len(z), z.mean()
-    toward = (first * (z / (n * share))[:, None]).T
-    signs = (z - share) / (n * share * (1 - share))
-    ridge = penalty / n * (z / share + (1 - z) / (1 - share))
-    quadratic = toward.T @ toward + gram * np.outer(signs, signs) + np.diag(ridge)
-    sums = [z.sum(), n - z.sum()]
-    solver = osqp.OSQP()
-    solver.setup(
-        sparse.csc_matrix(n * quadratic),
-        -n * toward.T @ target,
-        sparse.csc_matrix(np.vstack([z, 1 - z, np.eye(n)])),
-        np.r_[sums, np.zeros(n)],
-        np.r_[sums, np.full(n, np.inf)],
-        eps_abs=1e-11,
-        eps_rel=1e-11,
-        max_iter=200_000,
-        verbose=False,
-    )
-    return solver.solve(raise_error=True).x
+from tests.casemix_trials import primal_weights
 
 
 def problem_of(z, first, target, second):

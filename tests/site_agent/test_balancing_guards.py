@@ -1,0 +1,103 @@
+"""What `standardize` keeps at a site, whatever the target."""
+
+import numpy as np
+import pandas as pd
+
+import fedcausal
+from coordinator.rounds import run_study
+from coordinator.transports.memory import MemoryTransport
+from estimators.catalogue import Catalogue
+from fedcausal.memory import memory_sites
+from protocol import messages
+from protocol.plan import parse_study
+from protocol.roster import Roster
+from site_agent.policy import Policy
+from site_agent.reader import read_cohort
+from tests.casemix_trials import one, rows_of, said, trial
+
+
+def plan_with(plan, **options):
+    return plan | {"analyses": {"mix": {"kind": "standardize", **options}}}
+
+
+def test_the_penalty_path_alone_releases_nothing_about_outcomes():
+    plan, data = trial()
+    plan = plan_with(plan, outcomes=False)
+    sums = [one for step in Catalogue(parse_study(plan), Roster()).statistics.values() for one in step.sums]
+    assert sums and not any("y" in table for one in sums for table in one.cells.tables)
+    results = fedcausal.run(plan, data)
+    assert results.ok and results.estimates.empty
+    assert len(rows_of(results.diagnostics, diagnostic="path", statistic="imbalance", withheld=False)) == 4 * 9
+    other = fedcausal.run(plan, {site: frame.assign(y=0.0) for site, frame in data.items()})
+    pd.testing.assert_frame_equal(results.diagnostics, other.diagnostics)
+
+
+def test_a_target_that_puts_the_weight_on_one_row_is_refused():
+    plan, data = trial()
+    results = fedcausal.run(plan_with(plan, target={"x": 1000}), data)
+    assert results.estimates.empty and results.diagnostics.query("analysis == 'mix'").empty
+    assert set(results.refusals.rule) == {"max_row_share"}
+
+
+def test_thin_points_of_the_path_are_withheld_alone():
+    plan, data = trial()
+    results = fedcausal.run(plan_with(plan, target={"x": 30}, outcomes=False, path=[1000]), data)
+    path = rows_of(results.diagnostics, diagnostic="path")
+    thin, wide = rows_of(path, position=0.03), rows_of(path, position=1000)
+    assert thin.withheld.all() and thin.value.isna().all() and not wide.withheld.any()
+    assert rows_of(results.diagnostics, statistic="after").empty
+    assert rows_of(results.diagnostics, diagnostic="weights").empty
+    assert "cannot reach the target" in said(results)
+
+
+def test_a_site_answers_at_one_target_only():
+    plan, data = trial()
+    study = parse_study(plan_with(plan))
+    sites = memory_sites(study, {site: read_cohort(study, site, data[site]) for site in data}, Policy())
+    exchanges = []
+
+    def recorded(request):
+        exchanges.append((request, sites["s0"].handle(request)))
+        return exchanges[-1][1]
+
+    run_study(study, MemoryTransport({name: site.handle for name, site in sites.items()} | {"s0": recorded}))
+    request, reply = exchanges[-1]
+    assert messages.parse_reply(reply).shares and sites["s0"].handle(request) == reply
+    moved = messages.parse_request(request)
+    moved.asks[0].numbers = messages.pack_numbers(messages.unpack_numbers(moved.asks[0].numbers) + 0.01)
+    refused = messages.parse_reply(sites["s0"].handle(moved.SerializeToString()))
+    assert not refused.shares and [refusal.rule for refusal in refused.refusals] == ["asked_twice"]
+
+
+def test_weights_that_only_remove_an_outlier_give_no_second_mean():
+    plan, data = trial()
+    frame = data["s0"]
+    frame.loc[frame.index[frame.a == "A"][0], "w"] = 5000
+    results = fedcausal.run(plan_with(plan, features="w"), data)
+    assert set(rows_of(results.estimates, source="s0").method) == {"crude"}
+    assert one(results.diagnostics, source="s0", statistic="effect").withheld
+    assert "s0 withheld its standardised effect" in said(results)
+
+
+def test_too_few_events_with_weight_are_withheld():
+    plan, data = trial(outcome="binary")
+    frame = data["s0"]
+    order = frame[frame.a == "A"].sort_values("x").index
+    frame.loc[order, "y"] = np.isin(np.arange(len(order)), [0, 1, 2, 3, 4, len(order) - 3]).astype(int)
+    results = fedcausal.run(plan_with(plan, target={"x": 0.6}, arm_features="x"), data)
+    assert set(rows_of(results.estimates, method="balancing").source) == {"s1", "s2", "s3"}
+
+
+def test_a_rare_level_within_an_arm_is_refused():
+    plan, data = trial()
+    data["s1"]["sex"] = np.where(np.arange(160) < 2, "M", "F")
+    refusals = fedcausal.run(plan_with(plan), data).refusals
+    assert set(zip(refusals.site, refusals.rule, strict=True)) == {("s1", "min_cell")}
+
+
+def test_no_released_bin_of_weights_is_small_or_implied():
+    plan, data = trial()
+    bins = rows_of(fedcausal.run(plan_with(plan), data).diagnostics, diagnostic="weights")
+    assert bins.withheld.any() and not bins.value.between(1, 4).any()
+    for _, arm in bins.groupby(["source", "statistic"]):
+        assert arm.withheld.sum() != 1 and not 0 < 80 - arm.value.sum() < 5
