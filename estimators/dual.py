@@ -1,6 +1,6 @@
 """Numbers that carry their slopes, so that a method states its formula and never its derivative."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,16 @@ class Dual:
 
 def as_dual(number: Any) -> Dual:
     return number if isinstance(number, Dual) else Dual(number)
+
+
+def linear_combination(numbers: Iterable[Dual], factors: Iterable[float]) -> Dual:
+    """Σ factor · number. Adding one at a time would copy all the slopes each time."""
+    total = Dual(0.0)
+    for number, factor in zip(numbers, factors, strict=True):
+        total.value += factor * number.value
+        for source, slope in number.slopes.items():
+            total.slopes[source] = total.slopes.get(source, 0.0) + factor * slope
+    return total
 
 
 def value_of(number: Any) -> Any:

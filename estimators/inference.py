@@ -1,7 +1,7 @@
 """Contrasts, intervals, simultaneous bands and Wald tests for any arm means with a covariance."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations
@@ -94,6 +94,14 @@ def contrast(means: Estimands, pairs: Sequence[tuple[Label, Label]]) -> tuple[Ar
     first, second = (np.array([place[pair[side]] for pair in pairs], dtype=int) for side in (0, 1))
     by_row = means.covariance[first] - means.covariance[second]
     return means.values[first] - means.values[second], by_row[:, first] - by_row[:, second]
+
+
+def contrast_slopes(effect: Estimate, means: Estimands, places: Mapping[Label, int]) -> tuple[list[int], Array]:
+    """The places among `means` of a tabulated contrast's two arms, and its slopes in them on the scale of its `se`."""
+    pair = places[effect.label], places[replace(effect.label, arm=effect.reference)]
+    row = _compare(means, *pair, effect.measure, is_risk=False)
+    assert row is not None
+    return list(pair), np.array(row.slopes)
 
 
 def wald_equal(values: Array, covariance: Array) -> tuple[float, int, float] | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
-from estimators.cells import Slice
+from estimators.cells import Slice, Table
 from estimators.cohort import Array, Cohort
 from estimators.design import Design, Scales
 from estimators.dual import Dual
@@ -62,6 +62,8 @@ class Support:
     weights: Sequence[Array]  # each is held to the row share, and to an effective size of `min_cell`
     implied: Sequence[Array] = ()  # weights of what this sum and another imply together, held to the row share
     counts: Sequence[int] = ()  # held to `min_cell`
+    groups: Array | None = None  # each row's code, or −1; for a sum with `lines`, its line
+    table: Table = frozenset()  # held to `min_cell` within each of `groups`
     line_shares: Array | None = None  # the heaviest row's share in each line, which is withheld alone
 
 
@@ -81,7 +83,7 @@ class Local:
     scales: Scales = field(default_factory=dict)
     seed: bytes = field(default=b"", repr=False)  # secret, and fixed for one approval
     loads: dict[Hashable, Load] = field(default_factory=dict)  # the gate reads these after each `compute`
-    supports: dict[str, Support] = field(default_factory=dict)  # and these, by the label of a sum with flags
+    supports: dict[str, Support] = field(default_factory=dict)  # and these, by a sum's label; else a thin one refuses
     kept: dict[Hashable, Any] = field(default_factory=dict)  # saves time only: a restarted site has none
     min_cell: int = 5  # the policy's, for the size of a tree's leaves and of a jackknife's groups
     notary: Notary | None = None

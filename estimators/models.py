@@ -52,10 +52,13 @@ class Given:
 
 
 class Constants(Fitted):
-    """Numbers that the coordinator works out and that variances treat as fixed. `job` returns a `Given`."""
+    """Numbers that the coordinator works out and that variances treat as fixed. `job` returns a `Given`.
 
-    def __init__(self, size: int, job: Job[Given]) -> None:
-        self.inputs, self._job = size, job
+    With a `pin`, a name that no step has, a site takes only one value of them, whichever steps they come with.
+    """
+
+    def __init__(self, size: int, job: Job[Given], pin: str | None = None) -> None:
+        self.inputs, self._job, self.pin = size, job, pin
 
     @property
     def job(self) -> Job[Given]:

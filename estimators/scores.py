@@ -9,7 +9,7 @@ import numpy as np
 from estimators.cohort import Array, Cohort
 from estimators.dual import value_of
 from estimators.local import Local
-from estimators.models import Fitted, Model
+from estimators.models import Constants, Fitted, Model
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Sums
 
@@ -37,6 +37,11 @@ def split_numbers(fitted: Sequence[Fitted], numbers: Array, site: str) -> dict[F
             given[item] = numbers[start : start + item.inputs]
         start += item.inputs
     return given
+
+
+def pinned_constants(fitted: Sequence[Fitted], numbers: Array) -> dict[str, Array]:
+    given = split_numbers(fitted, numbers, "")
+    return {item.pin: given[item] for item in given if isinstance(item, Constants) and item.pin}
 
 
 class Census(Statistic):

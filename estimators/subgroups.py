@@ -2,24 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import pairwise, product
+from itertools import product
 
 import numpy as np
 
 from estimators.cells import Slice
 from estimators.cohort import Array, Cohort
-from protocol.options.subgroups import SubgroupOptions
+from protocol.options.subgroups import SubgroupOptions, band_labels
 from protocol.plan import Study
 
 Cuts = Mapping[str, Sequence[float]]
-
-
-def band_labels(study: Study, cuts: Cuts, name: str) -> list[str]:
-    """`sex=F`, or `age<65`, `65<=age<80` and `age>=80`."""
-    if labels := study.covariates[name].labels:
-        return [f"{name}={label}" for label in labels]
-    edges = [f"{cut:.12g}" for cut in cuts[name]]
-    return [f"{name}<{edges[0]}", *(f"{low}<={name}<{high}" for low, high in pairwise(edges)), f"{name}>={edges[-1]}"]
 
 
 def band_codes(cuts: Cuts, name: str, cohort: Cohort) -> Array:
@@ -33,15 +25,19 @@ def _select(cuts: Cuts, wanted: Mapping[str, int], cohort: Cohort) -> Array:
 
 def crossed_slices(study: Study, cuts: Cuts, names: Sequence[str]) -> list[Slice]:
     """Every combination of the levels or bands of these covariates, as one family."""
-    family = ",".join(f"{name}{list(cuts.get(name, ())) or ''}" for name in names)
-    return [
-        Slice(
-            family,
-            ",".join(label for _, label in chosen),
-            partial(_select, cuts, {name: code for name, (code, _) in zip(names, chosen, strict=True)}),
-        )
-        for chosen in product(*(enumerate(band_labels(study, cuts, name)) for name in names))
-    ]
+    return list(strata_of(study, cuts, {}, names))
+
+
+def strata_of(study: Study, cuts: Cuts, fixed: Mapping[str, int], names: Sequence[str]) -> dict[Slice, dict[str, int]]:
+    """The slices, with their codes, that `names` cut from the subgroup with the codes `fixed`."""
+    labels = {name: band_labels(study, cuts, name) for name in (*fixed, *names)}
+    family = ",".join(f"{name}{list(cuts.get(name, ())) or ''}" for name in labels)
+    strata = {}
+    for chosen in product(*([fixed[name]] if name in fixed else range(len(labels[name])) for name in labels)):
+        codes = dict(zip(labels, chosen, strict=True))
+        label = ",".join(labels[name][code] for name, code in codes.items())
+        strata[Slice(family, label, partial(_select, cuts, codes))] = codes
+    return strata
 
 
 def subgroup_slices(study: Study, options: SubgroupOptions) -> list[Slice]:

@@ -13,7 +13,7 @@ from estimators.dual import Dual, as_dual
 from estimators.local import Local
 from estimators.models import Model, row_products
 from estimators.parts import Part, trace
-from estimators.scores import ancestors, split_numbers
+from estimators.scores import ancestors, pinned_constants, split_numbers
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Sums
 from protocol.plan import Study
@@ -90,6 +90,9 @@ class Total(Statistic):
                 cells = pairs(union([model.cells(crossed=False), parent.cells(crossed=False)], model.within))
                 sums.append(Sum(label, model.size * parent.size, model.sites, cells))
         return sums
+
+    def pins(self, numbers: Array) -> Mapping[str, Array]:
+        return {self.step: numbers, **pinned_constants(self.fitted, numbers)}
 
     def at_site(self, local: Local, numbers: Array) -> Totals:
         """This site's totals and all their slopes, those that stay included."""

@@ -14,6 +14,7 @@ from estimators.replicates import check_resampling
 from estimators.statistic import Statistic, Sum
 from protocol.errors import Refused
 from protocol.roster import CROWD
+from site_agent.complements import Complements
 from site_agent.counts import Counter
 from site_agent.policy import Policy
 
@@ -58,6 +59,9 @@ class Gate:
             raise Refused("min_cell", detail="the request includes a subgroup that the site holds back")
         for load in loads:
             self._check_load(load, sums)
+        supports = supports or {}
+        if any(key not in sums and self._thin_groups(support).any() for key, support in supports.items()):
+            raise Refused("min_cell", detail="the request's numbers make a small group of rows")
         released = []
         for label, one in sums.items():
             numbers = np.asarray(values[label], dtype=float).ravel()
@@ -67,7 +71,9 @@ class Gate:
                 raise Refused("overflow")
             if one.flags:
                 lines = numbers.reshape(one.flags, -1)
-                held = self._held_lines(one, lines[:, 0]) | self._thin((supports or {}).get(label))
+                held = self._held_lines(one, lines[:, 0]) | self._thin(supports.get(label))
+                thin = self._thin_groups(supports.get(label), one.lines)
+                held |= thin if one.lines else thin.any()
                 held |= self._heavy_lines((supports or {}).get(label))
                 numbers = np.concatenate([np.where(held[:, None], 0.0, lines).ravel(), held])
             released.append((one, numbers))
@@ -123,12 +129,20 @@ class Gate:
             for one in self._catalogue.sums_at(self._site, statistic):
                 if (within := one.cells.within) is not None:
                     families.setdefault(within.family, {}).setdefault(within, set()).add(one.cells)
-        return frozenset(within for members in families.values() for within in self._hide(members))
+        hidden = {within for members in families.values() for within in self._hide(members)}
+        if len(families) > 1:
+            tables = {one: self._traced(one, cells) for members in families.values() for one, cells in members.items()}
+            if any(tables.values()):
+                hidden = Complements(self._cohort, self._counter, tables).beyond(hidden)
+        return frozenset(hidden)
+
+    def _traced(self, within: Slice, all_cells: Iterable[Cells]) -> set[Table]:
+        return {one for cells in all_cells for table in self._tables(cells) for one in self._exposed(table, within)}
 
     def _hide(self, members: Mapping[Slice, set[Cells]]) -> Iterator[Slice]:
         shown, tables = {}, set()
         for within, all_cells in members.items():
-            tables |= {t for cells in all_cells for table in self._tables(cells) for t in self._exposed(table, within)}
+            tables |= self._traced(within, all_cells)
             if any(self._fault(cells) is not None for cells in all_cells):
                 yield within
             else:
@@ -165,6 +179,18 @@ class Gate:
         if support is None or support.line_shares is None:
             return False
         return ~(support.line_shares <= self._policy.max_row_share)
+
+    def _thin_groups(self, support: Support | None, lines: int = 0) -> Array:
+        """The groups with a small count in the support's table, and enough others that together they have none."""
+        if support is None or support.groups is None:
+            return np.zeros(lines, dtype=bool)
+        groups, table = support.groups, self._counter.countable(support.table)
+        sizes = np.bincount(groups[groups >= 0], minlength=lines)
+        held = np.array([self._counter.small(table, groups == code) for code in range(len(sizes))], dtype=bool)
+        for code in np.argsort(sizes, kind="stable"):
+            if sizes[code] and self._counter.small(table, np.isin(groups, np.flatnonzero(held))):
+                held[code] = True
+        return held
 
     def _check_load(self, load: Load, sums: Mapping[str, Sum]) -> None:
         if not load.rows:

@@ -10,8 +10,9 @@ from protocol.options.meta import MetaOptions
 from protocol.options.sensitivity import SensitivityOptions
 from protocol.options.standardize import StandardizeOptions
 from protocol.options.transport import TransportOptions
+from protocol.options.validate import ValidateOptions
 
-_Kinds = CenterOptions | TransportOptions | SensitivityOptions | StandardizeOptions | MetaOptions
+_Kinds = CenterOptions | TransportOptions | SensitivityOptions | StandardizeOptions | MetaOptions | ValidateOptions
 
 KINDS = [get_args(kind.model_fields["kind"].annotation)[0] for kind in get_args(_Kinds) or (_Kinds,)]
 

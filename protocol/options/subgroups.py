@@ -1,6 +1,6 @@
 """How an analysis declares subgroups."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from math import prod
 from typing import TYPE_CHECKING, Literal
@@ -14,6 +14,14 @@ if TYPE_CHECKING:
     from protocol.plan import Study
 
 MAX_SUBGROUPS = 200
+
+
+def band_labels(study: "Study", cuts: Mapping[str, Sequence[float]], name: str) -> list[str]:
+    """`sex=F`, or `age<65`, `65<=age<80` and `age>=80`."""
+    if labels := study.covariates[name].labels:
+        return [f"{name}={label}" for label in labels]
+    edges = [f"{cut:.12g}" for cut in cuts[name]]
+    return [f"{name}<{edges[0]}", *(f"{low}<={name}<{high}" for low, high in pairwise(edges)), f"{name}>={edges[-1]}"]
 
 
 class SubgroupOptions(ModelOptions):

@@ -1,0 +1,136 @@
+"""How close each observational estimate comes to the trial's, and which candidate comes closest.
+
+Ratios are compared on the log scale, where their intervals are symmetric and no effect is zero.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from estimators.findings import Diagnostic, Estimate, Findings, Label, Note, Test
+from estimators.inference import chi2_p, describe
+
+# Gaps that agree to this many digits tie: the same estimate reached by two methods differs only by rounding.
+_TIED = 1e-7
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One effect from the source and from the trial. They covary, as the trial's rows also shape the weights."""
+
+    estimate: Estimate
+    benchmark: Estimate
+    covariance: float
+
+    def _scaled(self, value: float) -> float:
+        return value if self.estimate.measure == "difference" else math.log(value)
+
+    def _side(self, effect: Estimate) -> int:
+        return (self._scaled(effect.lower) > 0) - (self._scaled(effect.upper) < 0)
+
+    @property
+    def gap(self) -> float:
+        return self._scaled(self.estimate.estimate) - self._scaled(self.benchmark.estimate)
+
+    @property
+    def gap_se(self) -> float:
+        return math.sqrt(max(self.estimate.se**2 + self.benchmark.se**2 - 2 * self.covariance, 0))
+
+    @property
+    def p(self) -> float | None:
+        return chi2_p((self.gap / self.gap_se) ** 2, 1) if self.gap_se else None
+
+    @property
+    def scores(self) -> dict[str, float]:
+        return {
+            "squared_gap": self.gap**2,
+            "interval_length": self._scaled(self.estimate.upper) - self._scaled(self.estimate.lower),
+            "estimate_agreement": float(self.benchmark.lower <= self.estimate.estimate <= self.benchmark.upper),
+            "regulatory_agreement": float(self._side(self.estimate) == self._side(self.benchmark)),
+        }
+
+
+def judge(comparisons: Sequence[Comparison], confidence: float) -> Findings:
+    """The tables `agreement` and `ranking`, the `gap` tests, and a warning about the candidates that disagree."""
+    findings = Findings()
+    rivals: dict[tuple[str | None, str | None], list[Comparison]] = defaultdict(list)
+    for comparison in comparisons:
+        rivals[comparison.estimate.label.subgroup, comparison.estimate.label.arm].append(comparison)
+    for group in rivals.values():
+        for comparison, rank in zip(group, _ranks([rival.gap**2 for rival in group]), strict=True):
+            label, measure = comparison.estimate.label, comparison.estimate.measure
+            numbers = {"gap": comparison.gap, "gap_se": comparison.gap_se, **comparison.scores, "rank": rank}
+            findings.diagnostics += _table("agreement", label, measure, numbers)
+            if comparison.p is not None:
+                statistic = (comparison.gap / comparison.gap_se) ** 2
+                findings.tests.append(Test("gap", statistic, 1, comparison.p, **_fields(label)))
+    by_candidate: dict[Label, list[Comparison]] = defaultdict(list)
+    for comparison in comparisons:
+        by_candidate[replace(comparison.estimate.label, subgroup=None, arm=None)].append(comparison)
+    findings.diagnostics += _ranking(by_candidate)
+    findings.notes += _verdict(by_candidate, 1 - confidence)
+    return findings
+
+
+def _ranking(by_candidate: dict[Label, list[Comparison]]) -> Iterator[Diagnostic]:
+    """Candidates are averaged over the effects that all of them estimate, so that none gains by missing a hard one."""
+
+    def place(comparison: Comparison) -> tuple[str | None, str | None]:
+        return comparison.estimate.label.subgroup, comparison.estimate.label.arm
+
+    places = [set(map(place, group)) for group in by_candidate.values()]
+    common = set.intersection(*places) if places else set()
+    if not common:
+        return
+    averages = {}
+    for label, group in by_candidate.items():
+        scores = [comparison.scores for comparison in group if place(comparison) in common]
+        averages[label] = {name: float(np.mean([score[name] for score in scores])) for name in scores[0]}
+    ranks = _ranks([average["squared_gap"] for average in averages.values()])
+    for rank, label in sorted(zip(ranks, averages, strict=True), key=lambda pair: pair[0]):
+        measure = by_candidate[label][0].estimate.measure
+        yield from _table("ranking", label, measure, {"rank": rank, **averages[label], "effects": len(common)})
+
+
+def _verdict(by_candidate: dict[Label, list[Comparison]], level: float) -> Iterator[Note]:
+    # Each candidate has a test for every subgroup and arm, so Bonferroni's rule keeps its false alarms at `level`.
+    flagged = [
+        describe(replace(label, population=None))
+        for label, group in by_candidate.items()
+        if any(comparison.p is not None and comparison.p * len(group) < level for comparison in group)
+    ]
+    if flagged:
+        named = "; ".join(flagged[:4]) + (f"; and {len(flagged) - 4} more" if len(flagged) > 4 else "")
+        who = "Every candidate" if len(flagged) == len(by_candidate) else f"{len(flagged)} of {len(by_candidate)}"
+        verb = "disagrees" if len(flagged) == len(by_candidate) else f"candidates ({named}) disagree"
+        yield Note(
+            "warning",
+            f"{who} {verb} with the trial by more than chance. The cause may be a confounder that the source did not "
+            "record, a modifier left out of the weights, a wrong model, or a treatment or outcome that differs "
+            "between the two.",
+        )
+    elif by_candidate:
+        yield Note(
+            "info",
+            "No candidate differs from the trial by more than chance. That does not show that there is no bias: "
+            "read each gap beside its standard error.",
+        )
+
+
+def _ranks(values: Sequence[float]) -> list[int]:
+    return [1 + sum(other < value * (1 - _TIED) for other in values) for value in values]
+
+
+def _fields(label: Label) -> dict[str, Any]:
+    return {name: getattr(label, name) for name in ("method", "estimator", "source", "population", "subgroup", "arm")}
+
+
+def _table(name: str, label: Label, measure: str, numbers: dict[str, float]) -> list[Diagnostic]:
+    fields = _fields(label)
+    return [
+        Diagnostic(name, statistic, float(value), measure=measure, **fields) for statistic, value in numbers.items()
+    ]

@@ -1,0 +1,95 @@
+"""Further slices to hold back, where those of different families would give a small count between them.
+
+A stratum within a subgroup is its stratum among all patients less the other subgroups' share of it, so a complement
+inside its own family does not protect it. Nor does any complement protect the gap between two bands that nearly agree.
+"""
+
+from collections.abc import Iterator, Mapping, Set
+
+import numpy as np
+
+from estimators.cells import Slice, Table
+from estimators.cohort import Array, Cohort
+from site_agent.counts import Counter
+
+_EXACT = 1e-7
+
+
+class Complements:
+    """Works on atoms: the sets of rows that no slice tells apart. `tables` are those that each slice would expose."""
+
+    def __init__(self, cohort: Cohort, counter: Counter, tables: Mapping[Slice, Set[Table]]) -> None:
+        self._counter, self._tables = counter, tables
+        self._families: dict[str, list[Slice]] = {}
+        for within in tables:
+            self._families.setdefault(within.family, []).append(within)
+        self._atom = np.zeros(cohort.size, dtype=np.int64)
+        for members in self._families.values():
+            codes = np.zeros(cohort.size, dtype=np.int64)
+            for code, within in enumerate(members, start=1):
+                codes[within.select(cohort)] = code
+            _, first, self._atom = np.unique(self._atom * (len(members) + 1) + codes, True, True)
+        examples, sizes = cohort.take(first), np.bincount(self._atom)
+        self._atoms = {within: within.select(examples) for within in tables}
+        self._size = {within: int(sizes[atoms].sum()) for within, atoms in self._atoms.items()}
+        self._whole = np.ones(len(sizes), dtype=bool)
+        self._known: dict[tuple[Table, bytes], bool] = {}
+
+    def beyond(self, hidden: Set[Slice]) -> set[Slice]:
+        """`hidden`, and the smallest further slices without which no small count follows from those shown."""
+        held = set(hidden)
+        while (more := next(self._remainders(held), None) or next(self._solutions(held), None)) is not None:
+            held.add(more)
+        return held
+
+    def _small(self, table: Table, atoms: Array) -> bool:
+        key = (table, np.packbits(atoms).tobytes())
+        if key not in self._known:
+            self._known[key] = bool(atoms.any()) and self._counter.small(table, atoms[self._atom])
+        return self._known[key]
+
+    def _shown(self, members: list[Slice], held: Set[Slice]) -> list[Slice]:
+        return sorted((one for one in members if one not in held and self._size[one]), key=self._size.__getitem__)
+
+    def _remainders(self, held: Set[Slice]) -> Iterator[Slice]:
+        """Where a slice, or the whole, less the slices of one family inside it, is small."""
+        parents: list[Slice | None] = [None, *self._shown(list(self._tables), held)]
+        for family, members in self._families.items():
+            shown = self._shown(members, held)
+            matrix = np.array([self._atoms[one] for one in shown]).reshape(len(shown), len(self._whole))
+            widths, tables = matrix.sum(axis=1), set().union(*(self._tables[one] for one in shown))
+            for parent in parents:
+                if parent is not None and parent.family == family:
+                    continue
+                atoms = self._whole if parent is None else self._atoms[parent]
+                inside = np.flatnonzero(matrix[:, atoms].sum(axis=1) == widths)
+                if len(inside):
+                    rest = atoms & ~matrix[inside].any(axis=0)
+                    if any(self._small(t, rest) for t in tables if parent is None or t in self._tables[parent]):
+                        yield shown[inside[0]]
+
+    def _solutions(self, held: Set[Slice]) -> Iterator[Slice]:
+        """Where a small atom or held slice is a linear combination of those shown, as through a table's margins."""
+        shown = self._shown(list(self._tables), held)
+        exposing: dict[tuple[Slice, ...], list[Table]] = {}
+        for table in sorted(set().union(*(self._tables[one] for one in shown)), key=sorted):
+            exposing.setdefault(tuple(one for one in shown if table in self._tables[one]), []).append(table)
+        for slices, tables in exposing.items():
+            # An atom that is shown alone is no unknown, and most are, which keeps the system small.
+            alone = {int(self._atoms[one].argmax()): one for one in slices if self._atoms[one].sum() == 1}
+            wide = [one for one in slices if self._atoms[one].sum() > 1]
+            unknown = ~np.isin(np.arange(len(self._whole)), list(alone))
+            singles = (np.arange(len(unknown)) == atom for atom in np.flatnonzero(unknown))
+            others = (self._atoms[one] for one in self._tables if one in held)
+            secrets = [atoms for atoms in (*singles, *others) if any(self._small(table, atoms) for table in tables)]
+            if not secrets:
+                continue
+            sums = np.array([self._whole, *(self._atoms[one] for one in wide)], dtype=float).T
+            wanted = np.array(secrets, dtype=float).T
+            recipes = np.linalg.lstsq(sums[unknown], wanted[unknown])[0]
+            left = np.abs(sums @ recipes - wanted)
+            for secret in np.flatnonzero(left[unknown].max(axis=0, initial=0) < _EXACT):
+                used = [one for atom, one in alone.items() if left[atom, secret] > _EXACT]
+                used += [one for one, factor in zip(wide, recipes[1:, secret], strict=True) if abs(factor) > _EXACT]
+                if used:
+                    yield min(used, key=self._size.__getitem__)
