@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Penalty = Annotated[float, Field(ge=1e-6, le=1e6)]
 # Papers round their percentages.
 _ROUNDED = 0.011
+_LARGEST = 1e30
 
 
 class StandardizeOptions(ModelOptions):
@@ -53,6 +54,8 @@ class StandardizeOptions(ModelOptions):
     @field_validator("target", mode="before", json_schema_input_type=str | int | dict[str, float | dict[str, float]])
     @classmethod
     def _numbered_site(cls, given: Any) -> Any:
+        if type(given) is not int and not isinstance(given, str | dict):
+            raise ValueError('write "all", the name of one site, or a table of published means')
         return str(given) if type(given) is int else given
 
     @property
@@ -90,8 +93,6 @@ class StandardizeOptions(ModelOptions):
             yield f"{idle[0]} applies only to the comparisons in `estimators`; the weights follow `features`"
         if not self.kernel and (idle := sorted({"bandwidth", "fourier_features"} & self.model_fields_set)):
             yield f"{idle[0]} applies only with `kernel`"
-        if self.outcomes and study.outcome.when_missing == "weight":
-            yield 'balancing weights need an outcome in every row, so this needs when_missing = "drop" under [outcome]'
         if self.all_pairs:
             yield "all_pairs is not available here: each arm is balanced against the first"
         for name, members in self.groups.items():
@@ -133,6 +134,8 @@ class StandardizeOptions(ModelOptions):
                 yield from (f"target.{name}: {fault}" for fault in _share_faults(covariate.labels, given))
             elif isinstance(given, dict) and (set(given) != {"mean", "sd"} or given["sd"] <= 0):
                 yield f"target.{name}: give a mean, or a table with `mean` and a positive `sd`"
+            elif max(map(abs, given.values() if isinstance(given, dict) else [given])) > _LARGEST:
+                yield f"target.{name}: the number is too large; rescale the covariate"
             elif covariate.range:
                 mean = given["mean"] if isinstance(given, dict) else given
                 if not covariate.range[0] <= mean <= covariate.range[1]:

@@ -206,6 +206,8 @@ def test_sites_that_report_together_count_in_the_target_but_get_no_weights():
         ({"target": {"sex": {"M": 0.3, "F": 0.3}}}, "sum to 0.6"),
         ({"target": {"x": {"mean": 1}}}, "positive `sd`"),
         ({"target": {"x": 1}, "estimators": ["g"]}, "need the target's rows"),
+        ({"target": ["s0", "s1"]}, "the name of one site"),
+        ({"target": {"x": {"mean": 1, "sd": 1e200}}}, "too large"),
         ({"penalty": 0}, "penalty"),
         ({"features": "1"}, "at least one covariate"),
         ({"outcomes": False, "estimators": ["g"]}, "estimators need outcomes"),
