@@ -85,7 +85,7 @@ class Fitter:
     def _run(self) -> Task[Fit]:
         model = self.model
         if model.upstream or model.in_place:
-            yield [self._scales, *(up.job for up in model.upstream)]
+            yield [self._scales, *(up.job for up in ancestors(model.upstream))]
         upstream = self.upstream_numbers()
         if model.in_place:
             [sums] = yield [Ask(self.report, upstream)]

@@ -36,13 +36,13 @@ def _methods(analysis: Analysis) -> str:
         f"{words('method', method).lower()} ({listing(distinct(select(rows, method=method), 'estimator'))})"
         for method in distinct(rows, "method")
     ]
-    multipliers = [f"{number(options.multiplier(analysis.study, arm))} for {arm}" for arm in analysis.study.arms]
+    multipliers = [f"{words('eta', options.multiplier(analysis.study, arm))} for {arm}" for arm in analysis.study.arms]
     scale = "" if analysis.study.outcome.type == "binary" else f" {options.outcome_scale or 'standardised'}"
     return (
         f"Sensitivity to unmeasured differences between the trials and {options.target} was assessed by "
         f"exponentially tilting the trials' distribution of the{scale} outcome given the covariates [@dahabreh2022], "
-        f"estimated by {listing(ways)}. The parameter η ran from {number(options.grid[0])} to "
-        f"{number(options.grid[-1])}, multiplied by {listing(multipliers, 20)}. Tipping points were interpolated "
+        f"estimated by {listing(ways)}. The parameter η ran from {words('eta', options.grid[0])} to "
+        f"{words('eta', options.grid[-1])}, multiplied by {listing(multipliers, 20)}. Tipping points were interpolated "
         "linearly on the grid."
     ) + groups_sentence(analysis)
 

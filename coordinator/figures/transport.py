@@ -61,7 +61,7 @@ def _methods(analysis: Analysis) -> str:
 def _line(analysis: Analysis, row: Row) -> str:
     if row["method"] == "combined":
         return f"In {population_name(analysis, row)}"
-    return f"From {row['source']}" if row["source"] else words("method", row["method"])
+    return f"From {text_of(row, 'source')}" if row["source"] else words("method", row["method"])
 
 
 def _forest(view: Analysis) -> Drawn:
@@ -94,7 +94,7 @@ def _overlap(view: Analysis) -> Drawn:
             series="statistic",
             shares=True,
             names=names,
-            title=source,
+            title=words("source", source),
         )
         for source in sources[:_MOST_HISTOGRAMS]
     ]

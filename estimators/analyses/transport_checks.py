@@ -65,7 +65,7 @@ class SameOutcomeModel:
 
     def run(self) -> Task[Findings]:
         group = self._group
-        untested = f"Whether the trials of {group.name} share one outcome model was not tested."
+        untested = f"Whether the trials of {group.title} share one outcome model was not tested."
         try:
             yield [group.scope.scales]
             sums, *shared = yield [Ask(self._own), *(model.job for model in self._shared)]
@@ -78,8 +78,9 @@ class SameOutcomeModel:
         findings = Findings(tests=[replace(test, source=group.name)])
         if test.p < 1 - group.scope.study.confidence:
             text = (
-                f"Among {group.name}, the trial predicts the outcome beyond the covariates (p = {test.p:.2g}). If they "
-                'differ from one another, they may differ from the target too. Set group = "trial" to see each alone.'
+                f"Among {group.title}, the trial predicts the outcome beyond the covariates (p = {test.p:.2g}). "
+                "If they differ from one another, they may differ from the target too. "
+                'Set group = "trial" to see each alone.'
             )
             findings.notes.append(Note("warning", text, "combined"))
         return findings

@@ -77,11 +77,11 @@ class Combination:
     def _assumptions(self) -> Iterator[Note]:
         study, options = self._study, self._options
         full = options.covariates_of(study, None)
-        for name, group in self._groups.items():
+        for group in self._groups.values():
             if lacking := [covariate for covariate in full if covariate not in group.covariates]:
                 coarse = [options.coarser[one] for one in lacking if options.coarser.get(one) in group.covariates]
                 given = "the other covariates" + (f" and {', '.join(coarse)}" if coarse else "")
-                text = f"{name} lacks {', '.join(lacking)}. Its estimates assume that what it lacks"
+                text = f"{group.title} lacks {', '.join(lacking)}. Its estimates assume that what it lacks"
                 yield Note("assumption", f"{text} does not predict the outcome there, given {given}.")
         if observed := [site for site in options.source_sites(study) if study.sites[site].role != "trial"]:
             yield Note("assumption", f"There is no unmeasured confounding of the treatment at {', '.join(observed)}.")
@@ -116,7 +116,7 @@ class Combination:
     def _check_allocation(self) -> Iterator[Note]:
         """Weights from an allocation that the trials did not follow would be wrong by a constant factor."""
         totals = self._estimated.totals
-        for name, group in self._groups.items():
+        for group in self._groups.values():
             if self._options.allocation is None or group.treatment is None:
                 return
             seen, due = (
@@ -125,13 +125,13 @@ class Combination:
             )
             if absent := [self._study.arms[arm] for arm in group.arms if due[arm] > 0 and not seen[arm]]:
                 raise AnalysisError(
-                    f"{name} has no rows in the arm {absent[0]}, but the allocation gives it some. "
+                    f"{group.title} has no rows in the arm {absent[0]}, but the allocation gives it some. "
                     "Give the allocation as a table by site, with 0 for an arm that a trial lacks."
                 )
             used = due > 0
             statistic = float(np.sum((seen - due)[used] ** 2 / due[used]))
             if used.sum() > 1 and chi2_p(statistic, used.sum() - 1) < _ALLOCATION_P:
-                text = f"The arm sizes in {name} do not fit the declared allocation, so weighted estimates are biased."
+                text = f"The arm sizes in {group.title} do not fit the declared allocation, which biases the weights."
                 yield Note("warning", f"{text} Correct the allocation, or remove it so that it is fitted.")
 
 

@@ -39,7 +39,9 @@ class Group:
     ) -> None:
         study = scope.study
         self.scope, self.options, self.sites, self.estimators = scope, options, sites, estimators
-        self.name, self.where = "+".join(sites), f" in {'+'.join(sites)}"
+        self.name = "+".join(sites)
+        self.title = self.name if len(sites) <= 2 or len(self.name) <= 28 else f"{sites[0]} + {len(sites) - 1} more"
+        self.where = f" in {self.title}"
         self.arms = range(len(study.arms))
         self.covariates = options.covariates_of(study, sites[0])
         self.with_target = tuple(site for site in study.sites if site in (*sites, options.target))
@@ -53,7 +55,7 @@ class Group:
         self.participation = scope.model(
             Classifier(
                 study=study,
-                title=f"participation model of {self.name} against {options.target}",
+                title=f"participation model of {self.title} against {options.target}",
                 design=scope.design(options.participation_model, self.covariates),
                 sites=self.with_target,
                 classes={"target": (options.target,), "trials": sites},

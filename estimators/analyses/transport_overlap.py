@@ -21,6 +21,8 @@ from protocol.errors import AnalysisError
 from protocol.terms import Numeric
 
 _BINS = 10
+# Each site's own number of rows is known, but not how it splits by score, so a group of three or more hides its sites.
+_BY_SCORE = table("(participation score)")
 # Any of these gets a warning. The lowest bin holds patients over nine times as common in the target as in the trials.
 _MOST_IN_LOWEST_BIN = 0.1
 _LEAST_EFFECTIVE_SHARE = 0.1
@@ -49,9 +51,9 @@ class Overlap(Statistic):
 
     @cached_property
     def sums(self) -> Sequence[Sum]:
-        sums = [Sum("capped", 3, self._group.sites, table(), lines=1)] if self._options.trim else []
+        sums = [Sum("capped", 3, self._group.sites, _BY_SCORE, lines=1)] if self._options.trim else []
         for side, sites in self._sides.items():
-            sums += [Sum(f"{side}/weights", 3, sites, table()), Sum(f"{side}/bins", 2 * _BINS, sites, table(), _BINS)]
+            sums += [Sum(f"{side}/weights", 3, sites, table()), Sum(f"{side}/bins", 2 * _BINS, sites, _BY_SCORE, _BINS)]
             sums += [
                 Sum(f"{side}/covariate/{name}", 2 * (len(self._levels(name)) or 2), sites, table(name), optional=True)
                 for name in self._covariates
@@ -70,6 +72,11 @@ class Overlap(Statistic):
         side = "trials" if rows.site in group.sites else "target"
         weights = group.odds(rows).value[:, 0] if side == "trials" else own
         rows.local.watch(self, f"{side}/weights").add(weights[:, None])
+        if side == "trials":
+            # Masks do not stop steep coefficients from putting all the weight, and so these totals, on one row.
+            model = group.participation
+            load = rows.local.watch((self, model), None, model.design.formula.variables)
+            load.add(weights[:, None], rows.state(model).predictor)
         yield f"{side}/weights", np.array([rows.size, weights.sum(), weights @ weights])
         # The score is p as it would be were trials and target of equal size, so that any survey fits the same bins.
         inside = rows.predict(group.participation, 1).value[:, 0]
@@ -97,7 +104,7 @@ class Overlap(Statistic):
             [sums] = yield [Ask(self, np.concatenate([fit.numbers for fit in fits]))]
         except AnalysisError as error:
             self.error = error
-            text = f"The target may lie outside {group.name}: their overlap could not be assessed. {error}"
+            text = f"The target may lie outside {group.title}: their overlap could not be assessed. {error}"
             return Findings(notes=[Note("warning", text)])
         return self._findings(sums)
 
@@ -124,7 +131,7 @@ class Overlap(Statistic):
             signs += self._balance(name, sums, findings.diagnostics)
         if signs:
             text = (
-                f"The target lies partly outside {group.name}: {'; '.join(signs)}. Estimates extrapolate there, and "
+                f"The target lies partly outside {group.title}: {'; '.join(signs)}. Estimates extrapolate there, and "
                 "their intervals do not allow for that. Restrict the target to patients whom the trials could have "
                 "enrolled, or add terms to participation_model."
             )
@@ -174,14 +181,14 @@ class Overlap(Statistic):
         }
         text = f"Trimming at {self._options.trim:g} times the average weight"
         if math.isnan(capped):
-            text += f" capped a few rows in {self._group.name}; how many, and by how much, is withheld."
+            text += f" capped a few rows in {self._group.title}; how many, and by how much, is withheld."
         elif capped:
             text += (
-                f" capped {capped:.0f} rows in {self._group.name}, removed {changes['weight_removed']:.1%} of the "
+                f" capped {capped:.0f} rows in {self._group.title}, removed {changes['weight_removed']:.1%} of the "
                 f"weight, and took the effective size from {changes['ess_before']:.0f} to {changes['ess_after']:.0f}."
             )
         else:
-            text += f" changed nothing in {self._group.name}."
+            text += f" changed nothing in {self._group.title}."
         if capped:
             text += " The weighted trials then stand for less of the target, which biases `ipw` most."
         notes = [Note("warning" if capped else "info", text)]
@@ -199,7 +206,7 @@ def estimate_with_overlap(
         for group in groups:
             if group.participation.job.error is error and "separat" in str(error):
                 raise AnalysisError(
-                    f"There is no overlap between {group.name} and the target {group.options.target}: the covariates "
+                    f"There is no overlap between {group.title} and the target {group.options.target}: the covariates "
                     f"tell their patients apart, so no weights can make one stand for the other. {error}"
                 ) from None
         # A refusal of the diagnostics ends the analysis at that site, and is then the cause to report.

@@ -137,3 +137,17 @@ def test_a_grid_on_categorical_covariates_needs_the_full_table_to_be_large():
     table, study = table.drop(cell.index[2:]), {"covariates": {"old": ["no", "yes"], "sex": ["F", "M"]}}
     assert run(table, "binary", study=study).ok
     assert "min_cell" in tilted(table, "binary", study=study).failures["main"]
+
+
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [({"variance": "bootstrap", "replicates": 60}, 0.3), ({"treatment_learner": "lasso", "folds": 2}, 0.1)],
+)
+def test_the_chained_selection_model_works_with_resampling_and_learners(options, tolerance):
+    table = trials("binary", sites="ab")
+    flexible, plain = (
+        one(tilted(table, "binary", eta=[0.3], estimators=["dr"], **more), measure="difference", eta=0.3)
+        for more in (options, {})
+    )
+    assert flexible.estimate == pytest.approx(plain.estimate, abs=plain.se / 4)
+    assert flexible.se == pytest.approx(plain.se, rel=tolerance)

@@ -85,6 +85,13 @@ def test_arms_that_never_met_get_an_indirect_contrast():
     assert "no estimate for other" in said(results)
 
 
+def test_a_formula_that_names_the_treatment_works_in_a_trial_without_the_first_arm():
+    table = trials(sites="ab")
+    table.loc[(table.site == "b") & (table.arm == "control"), "arm"] = "other"
+    joint, apart = (run(table, group="trial", outcome_model=text).estimates for text in ("arm * x", "x"))
+    np.testing.assert_allclose(joint[["estimate", "se"]], apart[["estimate", "se"]], rtol=1e-7)
+
+
 def test_a_single_arm_trial_informs_its_own_arm():
     table = trials(sites="ab")
     table = table[(table.site != "b") | (table.arm == "drug")]
@@ -154,6 +161,8 @@ def test_diagnostics_are_those_of_the_pooled_weights():
     assert bins.value[shown].tolist() == counts[shown].tolist()
     assert (small := (counts > 0) & (counts < 5)).any() and not shown[small].any()
     assert "outside" not in said(results)
+    # Three trials hide one another, so their small bins need not be withheld.
+    assert pick(results.diagnostics, diagnostic="overlap", statistic="trials").value.sum() == 900
 
 
 def test_trimming_caps_the_weights_and_says_what_it_changed():
