@@ -45,5 +45,5 @@ def test_the_demo_runs_from_a_fresh_installation(requirement, tmp_path):
 
     call(programs / "fedcausal", "demo", folder=tmp_path)
     saved = json.loads((tmp_path / "fedcausal-demo" / "results.json").read_text(encoding="utf-8"))
-    assert len({row["population"] for row in saved["estimates"] if row["method"] == "borrowed"}) == 10
-    assert "<svg" in (tmp_path / "fedcausal-demo" / "report.html").read_text(encoding="utf-8")
+    assert {row["analysis"] for row in saved["estimates"]} == set(saved["plan"]["analyses"])
+    assert 'data-panel="forest"' in (tmp_path / "fedcausal-demo" / "report.html").read_text(encoding="utf-8")

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 if TYPE_CHECKING:
-    from coordinator.results import Results
-
     from coordinator.record import Progress
+    from coordinator.results import Results
     from fedcausal.inputs import Data, Document
 
 
@@ -62,21 +61,23 @@ def run(
 def demo(
     out: OutFlag = Path("fedcausal-demo"), transport: TransportFlag = Carrier.grpc, quiet: QuietFlag = False
 ) -> None:
-    """Analyse a simulated trial in ten hospitals. No files are needed."""
-    from fedcausal import simulation
+    """Run every kind of analysis on a simulated trial in ten hospitals. No files are needed."""
+    import tomllib
+
+    from fedcausal.demo import PLAN, simulated_sites
     from fedcausal.inputs import writable_folder
     from protocol.files import write_atomically
 
     out = writable_folder(out)
-    trial = simulation.ten_centers()
+    data = simulated_sites()
     if not quiet:
         apart = ", each in its own process" if transport is Carrier.grpc else ""
-        typer.echo(f"Simulated data: 1,000 patients in ten hospitals{apart}.", err=True)
-    results = _run_and_show(trial.study, trial.data, out, quiet, transport=transport.value)
+        typer.echo(f"Simulated data: a trial in ten hospitals, a registry and a region{apart}.", err=True)
+    results = _run_and_show(tomllib.loads(PLAN), data, out, quiet, transport=transport.value)
 
     plan, sites = out / "simulated" / "study.toml", out / "simulated" / "sites"
-    files = {sites / f"{name}.csv": rows.to_csv(index=False, lineterminator="\n") for name, rows in trial.data.items()}
-    for path, text in {plan: simulation._TEN_CENTERS_PLAN, **files}.items():
+    files = {sites / f"{name}.csv": rows.to_csv(index=False, lineterminator="\n") for name, rows in data.items()}
+    for path, text in {plan: PLAN, **files}.items():
         # The user is invited to edit these, and a second demo must not undo that.
         if not path.exists():
             write_atomically(path, text)
@@ -87,10 +88,10 @@ def demo(
 
 
 def _run_and_show(study: "Document", data: "Data", out: Path, quiet: bool, **options: Any) -> "Results":
-    from coordinator.terminal import show
     from rich.console import Console
     from rich.text import Text
 
+    from coordinator.terminal import show
     from fedcausal.api import simulate
     from fedcausal.inputs import writable_folder
 
