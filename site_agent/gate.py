@@ -79,6 +79,10 @@ class Gate:
             released.append((one, numbers))
         return released
 
+    def small_table(self, one: Sum) -> Table | None:
+        """A table behind the sum that can be traced to this site and has a small count."""
+        return self._fault(one.cells)
+
     def _first_fault(self, statistic: Statistic) -> Refused | None:
         try:
             self.admit()
