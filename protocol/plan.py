@@ -12,6 +12,7 @@ from pydantic import Field, PrivateAttr, ValidationError
 
 from protocol.errors import PlanError, near_miss
 from protocol.options import AnalysisOptions
+from protocol.options.base import OnRefusal
 from protocol.section import Section, describe_faults
 from protocol.variables import DeclaredCovariate, Outcome, Treatment, spelling_key
 
@@ -50,7 +51,7 @@ class Study(Section):
     sites: dict[str, SitePlan] = Field(min_length=1)
     populations: dict[str, tuple[str, ...]] = Field({}, description="Small sites that are reported as one.")
     analyses: dict[str, AnalysisOptions] = Field(min_length=1)
-    on_refusal: Literal["stop", "exclude", "withhold"] = "stop"
+    on_refusal: OnRefusal = Field("stop", description="What happens when a site's policy refuses an analysis.")
     baseline: bool = Field(True, description="Whether sites release a baseline table by arm.")
     confidence: float = Field(0.95, gt=0.5, lt=1, description="The level of every interval.")
     seed: int = Field(0, ge=0, description="Seeds whatever random numbers the parties share.")
@@ -93,6 +94,14 @@ def _canonical(value: Any, ordered: bool = False) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _with_shared_rule(study: Study) -> Study:
+    """`on_refusal` may be written in every analysis that asks the sites, in place of once at the top."""
+    rules = {options.on_refusal for options in study.analyses.values() if options.kind != "meta"}
+    if len(rules) == 1 and None not in rules and "on_refusal" not in study.model_fields_set:
+        return study.model_copy(update={"on_refusal": rules.pop()})
+    return study
+
+
 def _faults(study: Study) -> Iterator[str]:
     """What is wrong between sections that are each valid alone."""
     for what, names in (
@@ -122,6 +131,11 @@ def _faults(study: Study) -> Iterator[str]:
                 yield f"populations.{name}: site '{member}' is a target, or is in a population already"
             grouped.add(member)
     for name, options in study.analyses.items():
+        if options.on_refusal not in (None, study.on_refusal):
+            yield (
+                f"analyses.{name}.on_refusal: all analyses must agree, as sums with and without a site would give "
+                "its own. Write it once, at the top of the file"
+            )
         yield from (f"analyses.{name}: {fault}" for fault in options.faults(study))
 
 
@@ -135,7 +149,7 @@ def parse_study(content: Mapping[str, Any], origin: str = "the study") -> Study:
     except (TypeError, ValueError, RecursionError) as error:
         raise PlanError(f"{origin} may hold only text, finite numbers, lists and tables: {error}") from None
     try:
-        study = Study.model_validate(plain)
+        study = _with_shared_rule(Study.model_validate(plain))
         faults = list(_faults(study))
     except ValidationError as error:
         faults = describe_faults(error)

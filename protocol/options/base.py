@@ -14,10 +14,13 @@ if TYPE_CHECKING:
     from protocol.plan import Study
 
 Estimator = Literal["g", "ipw", "ipw_norm", "dr", "dr_norm"]
+OnRefusal = Literal["stop", "exclude", "withhold"]
 
 
 class Options(Section):
     """The table `[analyses.NAME]`."""
+
+    on_refusal: OnRefusal | None = Field(None, description="As at the top of the file. All analyses must agree.")
 
     def faults(self, study: "Study") -> Iterator[str]:
         """What is wrong with these options, given the rest of the plan."""

@@ -87,7 +87,7 @@ class StandardizeOptions(ModelOptions):
             yield f"target: no site '{self.target}'. {near_miss(self.target, ['all', *study.sites])}"
         if self.estimators and not self.outcomes:
             yield "estimators need outcomes; remove them while outcomes = false"
-        modelled = {"membership_model", *ModelOptions.model_fields} - {"bands", "all_pairs"}
+        modelled = {"membership_model", *ModelOptions.model_fields} - {"bands", "all_pairs", "on_refusal"}
         modelled |= {"missing_model", "ridge", "smoothing", "outcome_learner", "treatment_learner"}
         if not self.estimators and (idle := sorted(modelled & self.model_fields_set)):
             yield f"{idle[0]} applies only to the comparisons in `estimators`; the weights follow `features`"

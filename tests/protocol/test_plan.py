@@ -64,3 +64,13 @@ def test_the_digest_ignores_layout_and_encoding(tmp_path):
 def test_the_digest_notices_which_arm_is_the_reference(tmp_path):
     swapped = TEXT.replace('control = ["N"], treated = ["Y"]', 'treated = ["Y"], control = ["N"]')
     assert read(tmp_path, swapped).digest != read(tmp_path, TEXT).digest
+
+
+def test_on_refusal_may_stand_in_the_analyses_if_they_all_agree(tmp_path):
+    rule, second = 'on_refusal = "exclude"\n', '[analyses.other]\nkind = "standardize"\n'
+    assert read(tmp_path, TEXT).on_refusal == "stop"
+    assert read(tmp_path, TEXT + rule).on_refusal == "exclude"
+    assert read(tmp_path, TEXT + rule + second + rule).on_refusal == "exclude"
+    for text in (TEXT + rule + second, 'on_refusal = "stop"\n' + TEXT + rule):
+        with pytest.raises(PlanError, match="all analyses must agree"):
+            read(tmp_path, text)
