@@ -47,7 +47,8 @@ def coverage(weighted: Mapping[Weighting, Weighted]) -> Findings:
     for weighting, found in weighted.items():
         shares = {reason: getattr(found, reason) for reason in _SHORTFALLS}
         covered = max(1 - found.absent - found.withheld, 0.0)
-        findings.diagnostics += record("coverage", {"covered": covered, **shares}, **_fields(weighting))
+        numbers = {"covered": covered, "suppressed": found.withheld, "absent": found.absent, "one_arm": found.one_arm}
+        findings.diagnostics += record("coverage", numbers, **_fields(weighting))
         for reason, share in shares.items():
             if share > worst.get((weighting.method, reason), (0, None))[0]:
                 worst[weighting.method, reason] = share, weighting

@@ -1,0 +1,162 @@
+"""The last part of `validate`'s section: each candidate's gap to the trial, and their ranking."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from statistics import NormalDist
+
+from coordinator.figures.analysis import RATIOS, Analysis, Row, distinct, select, text_of, wide
+from coordinator.figures.forests import dots, forest
+from coordinator.figures.layout import Drawn, Panel
+from coordinator.figures.tables import ABSENT, Table
+from coordinator.figures.wording import number, p_value, percent, plural
+
+_KEY = ("source", "method", "estimator", "subgroup", "arm")
+_MOST_RANKED = 30
+
+
+def gaps(view: Analysis) -> list[Row]:
+    """The table `agreement` with its tests, shaped as estimates. The gap of two ratios is their ratio."""
+    reach = NormalDist().inv_cdf((1 + view.study.confidence) / 2)
+    p = {tuple(row[key] for key in _KEY): row["p"] for row in select(view.tests, test="gap")}
+    rows = []
+    for row in wide(view.diagnostic("agreement")):
+        if row["gap"] is not None and row["gap_se"] is not None:
+            back: Callable[[float], float] = _exp if row["measure"] in RATIOS else float
+            sides = {"estimate": 0, "lower": -reach, "upper": reach}
+            ends = {end: back(row["gap"] + side * row["gap_se"]) for end, side in sides.items()}
+            rows.append(row | ends | {"reference": view.study.arms[0], "p": p.get(tuple(row[key] for key in _KEY))})
+    return rows
+
+
+def _exp(value: float) -> float:
+    return math.exp(min(value, 700))
+
+
+def approach(row: Row) -> str:
+    return f"{text_of(row, 'method')}, {text_of(row, 'estimator')}".lower()
+
+
+def _units(view: Analysis) -> str:
+    measure = view.options.compared
+    return "on the log scale" if measure in RATIOS else view.unit(measure) and f"in {view.unit(measure)}"
+
+
+def _gap_axis(view: Analysis) -> str:
+    if view.options.compared in RATIOS:
+        return "Source ÷ trial"
+    return ", ".join(filter(None, ["Source − trial", view.unit(view.options.compared)]))
+
+
+def _table(
+    rows: Sequence[Row], labels: Mapping[str, Callable[[Row], str]], cells: Mapping[str, Callable[[Row], str]]
+) -> Table | None:
+    columns = {**labels, **cells}
+    body = [[cell(row) for cell in columns.values()] for row in rows]
+    return Table(list(columns), body, len(labels)) if rows else None
+
+
+def _labels(rows: Sequence[Row], *fields: str) -> dict[str, Callable[[Row], str]]:
+    def cell(field: str) -> Callable[[Row], str]:
+        return lambda row: text_of(row, field)
+
+    shown = [field for field in fields if field == "source" or len({row[field] for row in rows}) > 1]
+    return {field.capitalize(): cell(field) for field in shown}
+
+
+def _sizes(view: Analysis, mean: str = "") -> dict[str, Callable[[Row], str]]:
+    measure = view.options.compared
+    scale = view.scale(measure)
+    return {
+        f"{mean}squared gap".capitalize(): lambda row: number(scale**2 * row["squared_gap"]),
+        f"{mean}interval length".capitalize(): lambda row: number(scale * row["interval_length"]),
+    }
+
+
+def _gap_plot(view: Analysis) -> Drawn:
+    rows = gaps(view)
+    group = "subgroup" if distinct(rows, "subgroup") else None
+    return forest(view, rows, label="source", group=group, axis=_gap_axis(view))
+
+
+def _agreement(view: Analysis) -> Drawn:
+    rows = gaps(view)
+    cells: dict[str, Callable[[Row], str]] = {
+        f"{_gap_axis(view)} ({view.confidence} CI)": view.interval,
+        "p": lambda row: p_value(row["p"]) or ABSENT,
+        **_sizes(view),
+        "Estimate agrees": lambda row: "yes" if row["estimate_agreement"] else "no",
+        "Decision agrees": lambda row: "yes" if row["regulatory_agreement"] else "no",
+        "Rank": lambda row: number(row["rank"]),
+    }
+    return _table(rows, _labels(rows, "source", "method", "arm"), cells)
+
+
+def _ranking_plot(view: Analysis) -> Drawn:
+    rows, scale = wide(view.diagnostic("ranking")), view.scale(view.options.compared)
+    if len(rows) < 2:
+        return None
+    labels = _labels(rows, "source", "method").values()
+    return dots(
+        rows,
+        label=lambda row: ", ".join(label(row) for label in labels),
+        series="estimator",
+        value=lambda row: scale * math.sqrt(row["squared_gap"]),
+        axis=f"Root mean squared gap {_units(view)}".strip(),
+    )
+
+
+def _ranking_table(view: Analysis) -> Drawn:
+    rows = wide(view.diagnostic("ranking"))
+    if not rows:
+        return "No effect is estimated by every candidate, so there is no ranking." if gaps(view.whole) else None
+    cells: dict[str, Callable[[Row], str]] = {
+        **_sizes(view, "mean "),
+        "Estimates agree": lambda row: percent(row["estimate_agreement"]),
+        "Decisions agree": lambda row: percent(row["regulatory_agreement"]),
+    }
+    labels = {"Rank": lambda row: number(row["rank"]), **_labels(rows, "source", "method", "estimator")}
+    more = len(rows) - _MOST_RANKED
+    return [
+        _table(rows[:_MOST_RANKED], labels, cells),
+        f"The diagnostics hold {plural(more, 'more candidate')}." if more > 0 else None,
+    ]
+
+
+def agreement_panels(analysis: Analysis, group: str) -> list[Panel]:
+    units = f" Gaps and lengths are {_units(analysis)}." if _units(analysis) else ""
+    effects = plural(int(analysis.value("ranking", "effects") or 0), "effect")
+    return [
+        Panel(
+            "gaps",
+            "The gap to the trial",
+            _gap_plot,
+            ("method", "estimator", "arm"),
+            f"The {analysis.measure_name(analysis.options.compared)} from each source against the trial's. A bar that "
+            "misses the line is a gap larger than chance. The intervals allow for the trial's rows being in both.",
+            group,
+        ),
+        Panel(
+            "agreement",
+            "Agreement",
+            _agreement,
+            ("method", "estimator", "subgroup", "arm"),
+            "The estimate agrees if it is inside the trial's interval. The decision agrees (regulatory agreement) if "
+            f"both intervals are above no effect, both below it, or both cover it.{units}",
+            group,
+        ),
+        Panel(
+            "ranking",
+            "Candidates, closest first",
+            _ranking_plot,
+            caption="A candidate can come first by luck, or because two of its biases cancel.",
+            group=group,
+        ),
+        Panel(
+            "ranking_table",
+            "The ranking in numbers",
+            _ranking_table,
+            ("method", "estimator"),
+            f"Averages over the {effects} that every candidate estimates. Ranks are among all candidates.{units}",
+            group,
+        ),
+    ]
