@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PROTOC_VENV ?= .venv/protoc
 
-.PHONY: demo test test-slow lint stubs
+.PHONY: demo test test-slow lint reference stubs
 
 demo: .venv/.product
 	$(BIN)/fedcausal demo
@@ -18,6 +18,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+reference: .venv/.dev
+	$(BIN)/fedcausal schema > docs/study.schema.json
+	$(BIN)/python -m tests.command_reference > docs/commands.md
 
 # Stubs refuse a runtime older than their generator, so the generator is the oldest version supported.
 stubs: | $(PROTOC_VENV)/bin/python

@@ -1,15 +1,20 @@
 """The manual's commands and code run as written, and its links and reference tables are complete."""
 
+import json
 import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
+import fedcausal
+from protocol.plan import parse_study
+from tests import command_reference
 from tests.command_line import command
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -60,3 +65,26 @@ def test_every_link_leads_somewhere():
             if not path.exists() or (anchor and anchor not in anchors(path)):
                 broken.append(f"{page.name}: {target}#{anchor}")
     assert not broken
+
+
+def test_the_command_reference_is_current():
+    assert (ROOT / "docs" / "commands.md").read_text(encoding="utf-8") == command_reference.page(), "run make reference"
+
+
+def test_every_study_key_is_in_the_manual():
+    schema = json.loads((ROOT / "docs" / "study.schema.json").read_text(encoding="utf-8"))
+    keys = {key for table in (schema, *schema["$defs"].values()) for key in table.get("properties", {})}
+    code = " ".join(re.findall(r"```.*?```|`[^`\n]+`", "".join(page.read_text() for page in PAGES), re.DOTALL))
+    assert keys - set(re.findall(r"\w+", code)) == set()
+
+
+def test_every_public_name_is_in_the_manual():
+    text = "".join(page.read_text() for page in PAGES)
+    members = [name for name in vars(fedcausal.Results) if not name.startswith("_")]
+    names = [*fedcausal.__all__, *fedcausal.simulation.__all__, *members]
+    assert [name for name in names if not re.search(rf"`(fedcausal\.)?(simulation\.)?{name}\b", text)] == []
+
+
+def test_the_example_study_file_is_a_valid_plan():
+    text = re.search(r"```toml\n(.*?)```", (ROOT / "docs" / "study-file.md").read_text(), re.DOTALL)[1]
+    assert list(parse_study(tomllib.loads(text)).analyses) == ["by_site", "in_nation"]
