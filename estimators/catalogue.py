@@ -45,6 +45,7 @@ class Catalogue:
         for name in study.analyses:
             self._build(name)
         self._sums_at: dict[tuple[str, str], list[Sum]] = {}
+        self._exposure: dict[tuple[str, str], dict[tuple[bool, bool], int]] = {}
 
     def _build(self, name: str) -> None:
         scope, options = Scope(self, name), self.study.analyses[name]
@@ -74,11 +75,14 @@ class Catalogue:
 
     def exposure(self, site: str, statistic: Statistic) -> dict[tuple[bool, bool], int]:
         """How many numbers one answer holds, by whether they are masked and whether they are attributable."""
-        sizes: dict[tuple[bool, bool], int] = {}
-        for one in self.sums_at(site, statistic):
-            kind = (len(one.sites) > 1, self.attribution.attributable(site, one))
-            sizes[kind] = sizes.get(kind, 0) + one.size
-        return sizes
+        key = (site, statistic.step)
+        if key not in self._exposure:
+            sizes: dict[tuple[bool, bool], int] = {}
+            for one in self.sums_at(site, statistic):
+                kind = (len(one.sites) > 1, self.attribution.attributable(site, one))
+                sizes[kind] = sizes.get(kind, 0) + one.size
+            self._exposure[key] = sizes
+        return self._exposure[key]
 
     @cached_property
     def attribution(self) -> Attribution:

@@ -147,18 +147,19 @@ class Rows:
     @property
     def weight(self) -> Array:
         """The survey weight, or 1."""
-        return np.ones((self.size, 1)) if self.cohort.weight is None else self.cohort.weight[:, None]
+        return self.inside(None) if self.cohort.weight is None else self.cohort.weight[:, None]
 
     def arm(self, arm: int) -> Array:
         """1[A = arm]."""
-        return np.asarray(self.cohort.arm == arm, dtype=float)[:, None]
+        if ("arm", arm) not in self._columns:
+            self._columns["arm", arm] = np.asarray(self.cohort.arm == arm, dtype=float)[:, None]
+        return self._columns["arm", arm]
 
     def inside(self, within: Slice | None) -> Array:
         """1 in the slice, and everywhere if there is none."""
-        if within is None:
-            return np.ones((self.size, 1))
         if within not in self._columns:
-            self._columns[within] = within.select(self.cohort).astype(float)[:, None]
+            selected = np.ones(self.size) if within is None else within.select(self.cohort).astype(float)
+            self._columns[within] = selected[:, None]
         return self._columns[within]
 
     def columns(self, design: Design, arm: int | None = None) -> Array:

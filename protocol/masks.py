@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF, HKDFExpand
 from numpy.typing import ArrayLike, NDArray
@@ -22,8 +22,10 @@ from protocol.identity import KEY_BYTES, Identity, framed, verify
 
 _KEY_PURPOSE = "mask key"
 _HASH = SHA256()
-# Every stream has a key of its own, so its counter can start at zero.
-_FROM_ZERO = modes.CTR(bytes(16))
+# Every stream has a key of its own, so its nonce can be fixed.
+_NONCE = bytes(12)
+# The same key is put to many simulated sites in one process, and the answer depends on nothing but the arguments.
+_verify = lru_cache(maxsize=2048)(verify)
 
 
 def share_bytes(count: int, words: int) -> int:
@@ -55,6 +57,11 @@ def neighbours(site: str, contributors: Sequence[str], plan_digest: bytes) -> li
     return sorted({order[(place + step) % size] for step in range(-reach, reach + 1)} - {site})
 
 
+def _stream(key: bytes, zeros: bytes) -> memoryview:
+    """AES's stream in counter mode. GCM without its tag is just that, and starts in half the time of a `Cipher`."""
+    return memoryview(AESGCM(key).encrypt(_NONCE, zeros, None))[: len(zeros)]
+
+
 class Masker:
     """One site's side of the masked sums of one approval."""
 
@@ -70,6 +77,7 @@ class Masker:
         self._public = self._private.public_key().public_bytes_raw()
         self._offered: dict[str, bytes] = {}
         self._pair_keys: dict[str, bytes] = {}
+        self._peers: dict[tuple[str, ...], list[str]] = {}
 
     @cached_property
     def signed_key(self) -> bytes:
@@ -87,27 +95,35 @@ class Masker:
         self, values: ArrayLike, contributors: Sequence[str], request_digest: bytes, label: str, words: int
     ) -> bytes:
         """This site's share of the sum named `label`. A lone contributor's share is only encoded."""
-        peers = neighbours(self._site, contributors, self._plan_digest)
-        if not self._identities.keys() >= {*contributors} - {self._site}:
-            raise Refused("bad_key", detail="a contributor is not on the approved roster")
+        peers = self._peers_among(tuple(contributors))
         limbs = ring.encode(np.concatenate([np.asarray(values, dtype=np.float64), [0.0]]), words, len(contributors))
+        if not peers:
+            return ring.to_bytes(limbs)
         _, roster_digest = _circle(tuple(contributors), self._plan_digest)
         context = framed("fedcausal mask 1", request_digest, label, roster_digest, repr(limbs.shape))
         zeros = bytes(4 * limbs.size)
         for peer in peers:
             key = HKDFExpand(_HASH, KEY_BYTES, context).derive(self._pair_key(peer))
-            mask = ring.from_bytes(Cipher(algorithms.AES(key), _FROM_ZERO).encryptor().update(zeros), words)
+            mask = ring.from_bytes(_stream(key, zeros), words)
             if self._site < peer:
                 limbs += mask
             else:
                 limbs -= mask
         return ring.to_bytes(limbs)
 
+    def _peers_among(self, contributors: tuple[str, ...]) -> list[str]:
+        if contributors not in self._peers:
+            peers = neighbours(self._site, contributors, self._plan_digest)
+            if not self._identities.keys() >= {*contributors} - {self._site}:
+                raise Refused("bad_key", detail="a contributor is not on the approved roster")
+            self._peers[contributors] = peers
+        return self._peers[contributors]
+
     def _pair_key(self, peer: str) -> bytes:
         if peer not in self._pair_keys:
             offered = self._offered.get(peer, b"")
             public, signature = offered[:KEY_BYTES], offered[KEY_BYTES:]
-            if not verify(self._identities[peer], _KEY_PURPOSE, framed(self._plan_digest, peer, public), signature):
+            if not _verify(self._identities[peer], _KEY_PURPOSE, framed(self._plan_digest, peer, public), signature):
                 raise Refused("bad_key", detail=f"no mask key for this plan is signed by the approved site '{peer}'")
             try:
                 agreed = self._private.exchange(X25519PublicKey.from_public_bytes(public))

@@ -4,6 +4,8 @@ A vector of n numbers is held as an int64 array of shape (2 words, n): 32-bit li
 spare bits let millions of vectors be added or subtracted before the carries are passed up, once, by `reduce`.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -13,7 +15,9 @@ Limbs = NDArray[np.int64]
 
 WIDTHS = (2, 4)
 _LIMB_BITS = 32
-_LIMB_MASK = 2**_LIMB_BITS - 1
+# As arrays, which numpy need not convert at each use: most vectors are so short that this is half of the time.
+_SHIFT, _LIMB_MASK = np.array(_LIMB_BITS, np.int64), np.array(2**_LIMB_BITS - 1, np.int64)
+_LIMB = np.dtype("<u4")
 _PLACE_VALUES = {words: 2.0 ** (_LIMB_BITS * np.arange(2 * words + 1))[:, None] for words in WIDTHS}
 
 
@@ -41,8 +45,8 @@ def encode(values: ArrayLike, words: int, addends: int = 1) -> Limbs:
 
 def reduce(limbs: Limbs) -> Limbs:
     """Pass the carries up, in place, so that every limb lies in [0, 2^32). The last carry is dropped: the modulus."""
-    for place in range(1, len(limbs)):
-        limbs[place] += limbs[place - 1] >> _LIMB_BITS
+    for lower, upper in pairwise(list(limbs)):
+        upper += lower >> _SHIFT
     limbs &= _LIMB_MASK
     return limbs
 
@@ -59,9 +63,9 @@ def decode(limbs: Limbs) -> NDArray[np.float64]:
 
 
 def to_bytes(limbs: Limbs) -> bytes:
-    return reduce(limbs).astype("<u4").tobytes()
+    return reduce(limbs).astype(_LIMB).tobytes()
 
 
-def from_bytes(raw: bytes, words: int) -> NDArray[np.uint32]:
+def from_bytes(raw: bytes | memoryview, words: int) -> NDArray[np.uint32]:
     """A read-only view of the limbs, to add to or subtract from others. Uniform bytes are uniform ring elements."""
-    return np.frombuffer(raw, dtype="<u4").reshape(2 * words, -1)
+    return np.ndarray((2 * words, len(raw) // (8 * words)), _LIMB, raw)
