@@ -148,7 +148,7 @@ def json_text(document: Document, means: Mapping[str, Estimands]) -> str:
     return "{\n " + ",\n ".join(parts) + "\n}\n"
 
 
-def _spreadsheet_text(value: Any) -> Any:
+def spreadsheet_text(value: Any) -> Any:
     """A spreadsheet runs a cell that starts with one of = + - @. An apostrophe in front keeps it text."""
     if isinstance(value, str) and (value.lstrip().startswith(tuple("=+-@＝＋－＠")) or value.startswith(("\t", "\r"))):
         return "'" + value
@@ -159,7 +159,7 @@ def csv_text(estimates: list[Row]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(COLUMNS["estimates"])
-    writer.writerows([_spreadsheet_text(value) for value in row.values()] for row in estimates)
+    writer.writerows([spreadsheet_text(value) for value in row.values()] for row in estimates)
     # Without a byte-order mark, Excel reads accented names in the local code page.
     return ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue()
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
     from fedcausal import simulation
     from fedcausal.api import load, run
+    from fedcausal.synthetic import synthetic_trial
 
 __all__ = [
     "AnalysisError",
@@ -27,6 +28,7 @@ __all__ = [
     "load",
     "run",
     "simulation",
+    "synthetic_trial",
 ]
 
 # These need numpy and pandas, which the command line must not wait for before it shows its help.
@@ -34,6 +36,7 @@ _HOMES = {
     "Results": "coordinator.results",
     "load": "fedcausal.api",
     "run": "fedcausal.api",
+    "synthetic_trial": "fedcausal.synthetic",
 }
 
 

@@ -86,6 +86,8 @@ def _answer(view: Analysis) -> list[str]:
         main = approach({"method": method, "estimator": view.chosen["estimator"]})
         closest = f"{ranked[0]['source']} ({approach(ranked[0])})"
         sentences.append(f"That is by the plan's main approach ({main}).")
+        if ranked[0]["method"] == "unweighted" != method:
+            closest += ", though it describes other patients, so that may be luck"
         sentences.append(f"Of {len(ranked)} candidates, the closest is {closest}.")
     return sentences
 

@@ -98,7 +98,7 @@ def _ranking_plot(view: Analysis) -> Drawn:
     labels = _labels(rows, "source", "method").values()
     return dots(
         rows,
-        label=lambda row: ", ".join(label(row) for label in labels),
+        label=lambda row: ": ".join(label(row) for label in labels),
         series="estimator",
         value=lambda row: scale * math.sqrt(row["squared_gap"]),
         axis=f"Root mean squared gap {_units(view)}".strip(),
@@ -141,7 +141,8 @@ def agreement_panels(analysis: Analysis, group: str) -> list[Panel]:
             _agreement,
             ("method", "estimator", "subgroup", "arm"),
             "The estimate agrees if it is inside the trial's interval. The decision agrees (regulatory agreement) if "
-            f"both intervals are above no effect, both below it, or both cover it.{units}",
+            f"both intervals are above no effect, both below it, or both cover it. "
+            f"Ranks are among all estimators.{units}",
             group,
         ),
         Panel(
@@ -155,8 +156,7 @@ def agreement_panels(analysis: Analysis, group: str) -> list[Panel]:
             "ranking_table",
             "The ranking in numbers",
             _ranking_table,
-            ("method", "estimator"),
-            f"Averages over the {effects} that every candidate estimates. Ranks are among all candidates.{units}",
-            group,
+            caption=f"Averages over the {effects} that every candidate estimates.{units}",
+            group=group,
         ),
     ]

@@ -1,9 +1,10 @@
 """The diagnostics of `validate`, each as a plot and a table: within a source, then between source and trial."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
-from coordinator.figures.analysis import Analysis, Field, Row, distinct, select, text_of
+from coordinator.figures.analysis import Analysis, Field, Row, distinct, select, text_of, wide
 from coordinator.figures.chart import Chart
 from coordinator.figures.curves import histogram
 from coordinator.figures.forests import dots
@@ -75,14 +76,24 @@ def _moments(view: Analysis, table: str, names: Mapping[str, str], first: str = 
 
 
 def _residual_means(view: Analysis) -> Chart | None:
-    if not distinct(view.diagnostic("residuals"), "subgroup"):
+    rows = wide(view.diagnostic("residuals"))
+    # Means that are zero by construction would fill the axis with their rounding error.
+    if not any(row.get("sd") and abs(row["mean"]) > 1e-6 * row["sd"] for row in rows):
         return None
     axis = "Mean residual" + (", percentage points" if view.scale() > 1 else "")
     return _by_subgroup(view, "residuals", "mean", axis, view.scale())
 
 
 def _balance(rows: Sequence[Row], group: Field) -> Drawn:
-    return dots(rows, axis="Standardised difference", label=_variable, group=group, lines=(-0.1, 0.1), names=_WEIGHTING)
+    chart = dots(
+        rows, axis="Standardised difference", label=_variable, group=group, lines=(-0.1, 0.1), names=_WEIGHTING
+    )
+    return [chart, "A missing mark is one that a site withheld." if any(row["withheld"] for row in rows) else None]
+
+
+def _by_source(view: Analysis, table: str) -> list[Row]:
+    order = distinct(view.whole.diagnostics, "source")
+    return sorted(view.diagnostic(table), key=lambda row: order.index(row["source"]))
 
 
 def _variable(row: Row) -> str:
@@ -99,14 +110,14 @@ def _arm_balance(view: Analysis) -> Drawn:
 
 
 def _trial_balance(view: Analysis) -> Drawn:
-    rows = view.diagnostic("trial_balance")
+    rows = _by_source(view, "trial_balance")
     if not rows and view.whole.diagnostic("trial_balance"):
         return "There is none for this choice. Weights on a continuous modifier are checked among all patients only."
     return _balance(rows, lambda row: f"{text_of(row, 'source')}: {text_of(row, 'method').lower()}")
 
 
 def _balance_table(table: str, view: Analysis) -> Drawn:
-    rows = view.diagnostic(table)
+    rows = _by_source(view, table)
     formats = dict.fromkeys(_WEIGHTING, partial(number, decimals=3))
     return pivot(rows, _index(view, rows) | {"Covariate": _variable}, names=_WEIGHTING, formats=formats)
 
@@ -128,17 +139,17 @@ def _trial_overlap(view: Analysis) -> Drawn:
     axis = "Classes of the chance of being in the trial"
     draw = partial(histogram, axis=axis, x="level", series="statistic", shares=True, names=_SIDES)
     by_class = _histograms(select(rows, variable="class"), lambda row: text_of(row, "source"), draw)
-    return [by_stratum, *by_class]
+    return [by_stratum and replace(by_stratum, wide=True), *by_class]
 
 
 def _trial_overlap_table(view: Analysis) -> Drawn:
-    rows, formats = view.diagnostic("trial_overlap"), dict.fromkeys(_SIDES, _WHOLE)
+    rows, formats = _by_source(view, "trial_overlap"), dict.fromkeys(_SIDES, _WHOLE)
     names = {"trial": "Trial rows" + ", expected" * bool(view.options.published), "source": "Source rows"}
     return pivot(rows, {"Source": "source", "Stratum or class": "level"}, names=names, formats=formats)
 
 
 def _trial_weights(view: Analysis) -> Drawn:
-    rows, names = view.diagnostic("trial_weights"), {"rows": "Rows", "ess": "Effective sample size"}
+    rows, names = _by_source(view, "trial_weights"), {"rows": "Rows", "ess": "Effective sample size"}
     return pivot(rows, _index(view, rows), names=names, formats={"ess": _WHOLE})
 
 

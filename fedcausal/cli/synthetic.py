@@ -1,0 +1,33 @@
+"""`fedcausal synthetic-trial`: write the patients that a published trial's table implies."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from protocol.errors import InputError
+
+
+def synthetic_trial(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")],
+    analysis: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which analysis, if several have a published trial.")
+    ] = None,
+    rows: Annotated[int | None, typer.Option(metavar="N", help="How many patients. Default: the trial's size.")] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")] = Path("synthetic-trial.csv"),
+) -> None:
+    """Write made-up patients that match a published trial's table."""
+    from coordinator.results_file import spreadsheet_text
+    from fedcausal import synthetic
+    from protocol.files import write_atomically
+
+    out = out.expanduser()
+    if out.exists():
+        raise InputError(f"{out} exists already and is left as it is. Name another file with --out.")
+    patients = synthetic.synthetic_trial(study, analysis, rows=rows)
+    text = (
+        patients.apply(lambda column: column.map(spreadsheet_text)).rename(columns=spreadsheet_text).to_csv(index=False)
+    )
+    # Without a byte-order mark, Excel reads accented names in the local code page.
+    write_atomically(out, ("" if text.isascii() else "\ufeff") + text)
+    typer.echo(f"Wrote {len(patients):,} synthetic patient{'s' * (len(patients) != 1)} to {out}")
