@@ -38,4 +38,5 @@ def mix(means: Estimands, recipes: Mapping[Label, Mapping[Label, float]]) -> Est
     for row, recipe in zip(matrix, recipes.values(), strict=True):
         row[[place[label] for label in recipe]] = list(recipe.values())
     draws = None if means.draws is None else matrix @ means.draws
-    return Estimands(tuple(recipes), matrix @ means.values, matrix @ means.covariance @ matrix.T, draws)
+    freedom = means.freedom and means.freedom.mixed(matrix, np.diag(means.covariance))
+    return Estimands(tuple(recipes), matrix @ means.values, matrix @ means.covariance @ matrix.T, draws, freedom)

@@ -1,7 +1,7 @@
 """The engine: fit the models, total the row terms, and get the exact stacked sandwich from one more round."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
@@ -12,11 +12,13 @@ from estimators.cohort import Array
 from estimators.dual import Dual
 from estimators.findings import Estimands, Label, Note
 from estimators.fitting import Fit
+from estimators.freedom import Freedom
 from estimators.inference import describe
 from estimators.information import Information
 from estimators.models import Model
 from estimators.remarks import remarks
 from estimators.resampling import Resampling
+from estimators.sample_sizes import SampleSizes, SurveyFreedom
 from estimators.scope import Scope
 from estimators.spread import Block, Projection, Spread
 from estimators.tasks import Ask, Job, Task
@@ -45,6 +47,9 @@ class Estimation:
         self._resampling = Resampling(scope, options, self._total, blocks) if options.variance in RESAMPLED else None
         if self._resampling is None:
             scope.add(self._spread)
+        involved = dict.fromkeys(site for part in parts for site in part.sites)
+        surveys = [site for site in involved if scope.study.sites[site].survey]
+        self._surveys = [scope.add(SurveyFreedom(scope.step(f"survey{tag}"), surveys))] if surveys else []
 
     def _follows(self, model: Model) -> bool:
         """Whether the variance allows for the model having been fitted."""
@@ -60,7 +65,8 @@ class Estimation:
         stale = [model for model in total.models if fits[model].steps and not model.linear]
         asks = [Ask(m.fitter.scores, np.concatenate([fits[m].numbers, m.fitter.upstream_numbers()])) for m in stale]
         resampled = [] if self._resampling is None else [Job(self._resampling.run)]
-        sums, *fresh = yield [Ask(total, fitted), *asks, *resampled]
+        surveys = [Ask(one) for one in self._surveys]
+        sums, *fresh = yield [Ask(total, fitted), *asks, *resampled, *surveys]
         informations = {model: fits[model].information for model in total.models}
         for model, answer in zip(stale, fresh, strict=False):
             informations[model] = fits[model].informed(model.fitter.scores.read(answer)[2]).information
@@ -86,9 +92,22 @@ class Estimation:
             estimands = Estimands(labels, values, self._spread.read(sums["spread"])[np.ix_(places, places)] / unit**2)
         else:
             estimands = self._resampling.spread(labels, values, resampled[0].result)
+        sizes = SampleSizes(study, totals, fits, fresh[-1] if surveys else {})
+        estimands = self._with_freedom(estimands, sizes.freedom(self._blocks, means))
         self._scope.remarks.extend(remarks(study, self._options, fits))
         notes = [note for model in total.models for note in dropped_notes(model, fits[model], undetermined.get(model))]
         return Estimated(estimands, totals, _merged(notes), [label for label in declared if label not in means])
+
+    def _with_freedom(self, means: Estimands, freedom: Freedom) -> Estimands:
+        wanted = self._options.small_sample
+        whole = replace(freedom, shortfall=np.ones(len(means.labels)), applied=wanted)
+        if self._resampling is not None:
+            # Replicates refit the models, so their spread already shows what fitting costs.
+            return replace(means, freedom=whole)
+        if not wanted:
+            return replace(means, freedom=freedom)
+        stretch = np.sqrt(freedom.shortfall)
+        return replace(means, covariance=means.covariance * np.outer(stretch, stretch), freedom=whole)
 
     def _project(
         self,

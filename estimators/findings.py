@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from estimators.cohort import Array
+from estimators.freedom import Freedom
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class Label:
 class Estimate:
     """A mean or a contrast. For `ratio` and `odds_ratio`, `se` is on the log scale.
 
-    `band_lower` and `band_upper` are simultaneous over sites, subgroups or a sensitivity grid.
+    `band_lower` and `band_upper` are simultaneous over sites, subgroups or a sensitivity grid. `df` is set where
+    the interval and `p` are from a t distribution.
     """
 
     label: Label
@@ -36,6 +38,7 @@ class Estimate:
     p: float | None
     band_lower: float | None = None
     band_upper: float | None = None
+    df: float | None = None
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,7 @@ class Estimands:
     values: Array
     covariance: Array
     draws: Array | None = None  # (k, B) bootstrap replicates, if intervals are to be their percentiles
+    freedom: Freedom | None = None
 
 
 @dataclass

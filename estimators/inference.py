@@ -10,6 +10,7 @@ import numpy as np
 
 from estimators.cohort import Array
 from estimators.findings import Estimands, Estimate, Label, Note
+from estimators.freedom import TOLERATED, Freedom, joined, t_critical
 from protocol.errors import AnalysisError
 from protocol.plan import Study
 
@@ -26,6 +27,8 @@ _MEASURES = {
     "binary": ("difference", "ratio", "odds_ratio"),
 }
 _ON_LOG_SCALE = ("ratio", "odds_ratio")
+
+_Band = tuple[list[int], float]  # the rows that share a band, and its normal critical value
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,22 @@ def tabulate(
     from scipy import special
 
     pointwise = float(special.ndtri((1 + study.confidence) / 2))
-    simultaneous = _band_widths(study, means, rows, bands)
+    families = _bands(study, means, rows, bands)
+    # Each row's multiple of its standard error, for its interval and for any band.
+    reach = np.full((2, len(rows)), [[pointwise], [np.nan]])
+    for family, width in families:
+        reach[1, family] = width
+    ratios = np.array([abs(row.value) / row.se if row.se and row.measure != "mean" else np.nan for row in rows])
+    p, df = 2 * special.ndtr(-ratios), np.full(len(rows), np.nan)
+    notes = list(_explain(study, rows, undefined))
+    if means.freedom is not None and rows:
+        terms = np.array([row.places for row in rows]), np.array([row.slopes for row in rows])
+        freedom = means.freedom.combined(*terms, np.diag(means.covariance))
+        if freedom.applied:
+            df = freedom.df
+            reach, p = t_critical(reach, df), 2 * special.stdtr(df, -ratios)
+        else:
+            notes += _too_few(study, rows, freedom, pointwise, families)
     estimates = [
         Estimate(
             row.label,
@@ -79,21 +97,14 @@ def tabulate(
             row.reference,
             row.shown(row.value),
             row.se,
-            *(row.interval(pointwise) if means.draws is None else _percentiles(study, means.draws, row)),
-            math.erfc(abs(row.value) / row.se / math.sqrt(2)) if row.se and row.measure != "mean" else None,
-            *(row.interval(simultaneous[position]) if position in simultaneous else (None, None)),
+            *(row.interval(alone) if means.draws is None else _percentiles(study, means.draws, row)),
+            None if math.isnan(tail) else tail,
+            *((None, None) if math.isnan(together) else row.interval(together)),
+            df=free if math.isfinite(free) else None,
         )
-        for position, row in enumerate(rows)
+        for row, (alone, together, tail, free) in zip(rows, np.vstack([reach, p, df]).T.tolist(), strict=True)
     ]
-    return estimates, list(_explain(study, rows, undefined))
-
-
-def contrast(means: Estimands, pairs: Sequence[tuple[Label, Label]]) -> tuple[Array, Array]:
-    """The first mean of each pair minus the second, and the covariance of those differences."""
-    place = {label: position for position, label in enumerate(means.labels)}
-    first, second = (np.array([place[pair[side]] for pair in pairs], dtype=int) for side in (0, 1))
-    by_row = means.covariance[first] - means.covariance[second]
-    return means.values[first] - means.values[second], by_row[:, first] - by_row[:, second]
+    return estimates, notes
 
 
 def contrast_slopes(effect: Estimate, means: Estimands, places: Mapping[Label, int]) -> tuple[list[int], Array]:
@@ -102,6 +113,14 @@ def contrast_slopes(effect: Estimate, means: Estimands, places: Mapping[Label, i
     row = _compare(means, *pair, effect.measure, is_risk=False)
     assert row is not None
     return list(pair), np.array(row.slopes)
+
+
+def contrast(means: Estimands, pairs: Sequence[tuple[Label, Label]]) -> tuple[Array, Array]:
+    """The first mean of each pair minus the second, and the covariance of those differences."""
+    place = {label: position for position, label in enumerate(means.labels)}
+    first, second = (np.array([place[pair[side]] for pair in pairs], dtype=int) for side in (0, 1))
+    by_row = means.covariance[first] - means.covariance[second]
+    return means.values[first] - means.values[second], by_row[:, first] - by_row[:, second]
 
 
 def wald_equal(values: Array, covariance: Array) -> tuple[float, int, float] | None:
@@ -149,7 +168,7 @@ def join(*estimands: Estimands) -> Estimands:
         span = slice(start, start + len(part.labels))
         values[span], covariance[span, span] = part.values, part.covariance
         start = span.stop
-    return Estimands(labels, values, covariance)
+    return Estimands(labels, values, covariance, freedom=joined([part.freedom for part in estimands]))
 
 
 def sup_t(covariance: Array, confidence: float, seed: int) -> float:
@@ -250,24 +269,51 @@ def _percentiles(study: Study, draws: Array, row: _Row) -> tuple[float, float]:
     return float(lower), float(upper)
 
 
-def _band_widths(study: Study, means: Estimands, rows: Sequence[_Row], fields: Sequence[str]) -> dict[int, float]:
-    """The critical value of each row that shares a band with another."""
+def _bands(study: Study, means: Estimands, rows: Sequence[_Row], fields: Sequence[str]) -> list[_Band]:
     if not fields:
-        return {}
+        return []
     families: dict[tuple[object, ...], list[int]] = {}
     for position, row in enumerate(rows):
         if row.se:
             fixed = [value for name, value in vars(row.label).items() if name not in fields]
             families.setdefault((*fixed, row.measure, row.reference), []).append(position)
-    widths: dict[int, float] = {}
+    bands = []
     for family in sorted(families.values(), key=len):
         if len(family) > 1:
             places = np.array([rows[position].places for position in family])
             slopes = np.array([rows[position].slopes for position in family])
             block = means.covariance[np.ix_(places.ravel(), places.ravel())].reshape(places.shape * 2)
             covariance = np.einsum("ia,iajb,jb->ij", slopes, block, slopes)
-            widths |= dict.fromkeys(family, sup_t(covariance, study.confidence, study.seed))
-    return widths
+            bands.append((family, sup_t(covariance, study.confidence, study.seed)))
+    return bands
+
+
+def _too_few(
+    study: Study, rows: Sequence[_Row], freedom: Freedom, pointwise: float, bands: Sequence[_Band]
+) -> Iterator[Note]:
+    """A warning for each method whose intervals, or else whose bands, are expected to miss too often."""
+    excess = np.where([row.se > 0 for row in rows], freedom.excess(pointwise), 1.0)
+    short: dict[str, list[int]] = {}
+    for position in sorted(np.flatnonzero(excess > TOLERATED), key=lambda position: -excess[position]):
+        short.setdefault(rows[position].label.method, []).append(position)
+    for method, positions in short.items():
+        names = _some([describe(replace(rows[at].label, estimator=None, arm=None, eta=None)) for at in positions])
+        lowest = max(1 - (1 - study.confidence) * excess[positions[0]], 0)
+        text = (
+            f"Few patients or survey clusters stand behind some estimates, so intervals may cover as little as "
+            f"{lowest:.0%} instead of {100 * study.confidence:g}%, and tests reject too often: {names}."
+        )
+        yield Note("warning", f"{text} Set small_sample = true.", method)
+    narrow = [rows[band[0]] for band, width in bands if freedom.picked(band).excess(width).mean() > TOLERATED]
+    for method in dict.fromkeys(row.label.method for row in narrow if row.label.method not in short):
+        text = f"The simultaneous bands of {method} estimates are too narrow for so few patients or survey clusters."
+        yield Note("warning", f"{text} Set small_sample = true.", method)
+
+
+def _some(names: Sequence[str]) -> str:
+    names = list(dict.fromkeys(names))
+    more = f"; and {len(names) - _NAMED_IN_A_NOTE} more" if len(names) > _NAMED_IN_A_NOTE else ""
+    return "; ".join(names[:_NAMED_IN_A_NOTE]) + more
 
 
 def _explain(study: Study, rows: Sequence[_Row], undefined: Sequence[Label]) -> Iterator[Note]:
@@ -283,6 +329,5 @@ def _explain(study: Study, rows: Sequence[_Row], undefined: Sequence[Label]) -> 
         ),
     ):
         for method in dict.fromkeys(label.method for label in labels):
-            names = list(dict.fromkeys(describe(label) for label in labels if label.method == method))
-            more = f"; and {len(names) - _NAMED_IN_A_NOTE} more" if len(names) > _NAMED_IN_A_NOTE else ""
-            yield Note("warning", f"{text}: {'; '.join(names[:_NAMED_IN_A_NOTE])}{more}.", method)
+            names = _some([describe(label) for label in labels if label.method == method])
+            yield Note("warning", f"{text}: {names}.", method)

@@ -54,7 +54,8 @@ def arm_mean(estimator: str, arm: int, population: Lookup, source: Lookup) -> Du
         return population(("vg", arm)) / size
     divisor = source(("o", arm)) if estimator.endswith("_norm") else size
     if estimator.startswith("ipw"):
-        return source(("oy", arm)) / divisor
+        # A normalised mean does not use the population's size, but its degrees of freedom are found from its slopes.
+        return source(("oy", arm)) / divisor + size * 0.0
     return population(("vg", arm)) / size + source(("or", arm)) / divisor
 
 

@@ -32,6 +32,9 @@ def _notes(study: Study, options: ModelOptions, fitted: Sequence[Fitted], penali
             "them are close to the truth. If one is not, intervals can be too narrow or too wide."
         )
         yield Note("assumption", text)
+    if options.small_sample:
+        text = "Intervals and tests allow for small samples, with t and F distributions on the rows behind each mean."
+        yield Note("info", text)
     if penalised:
         text = "Standard errors treat each penalty as fixed, and do not cover the bias from shrinking coefficients."
         yield Note("info", f"{text} The doubly robust estimators suffer least from it.")

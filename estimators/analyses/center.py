@@ -263,9 +263,9 @@ class _Center:
         options, means = self.options, estimated.means
         bands = ("population", "subgroup") if options.bands else ()
         estimates, notes = tabulate(self.study, means, all_pairs=options.all_pairs, bands=bands)
-        findings = Findings(estimates, list(homogeneity_tests(self.study, means)), list(self.withheld), means=means)
+        findings = Findings(estimates, diagnostics=list(self.withheld), means=means)
         findings.notes += [*self.notes(estimated.missing), *estimated.notes, *notes]
-        for extra in (outlying_sites(self.study, means), *extras):
+        for extra in (homogeneity_tests(self.study, means), outlying_sites(self.study, means), *extras):
             findings.extend(extra)
         return findings
 

@@ -1,7 +1,7 @@
 """Do sites differ: in their effects, in their outcomes given the covariates, or one against the rest?"""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from estimators.cells import table
 from estimators.cohort import Array
+from estimators.equality import differences, equality_test
 from estimators.findings import Estimands, Findings, Label, Note, Test
 from estimators.fitting import Fit, FitError, Fitter
-from estimators.inference import chi2_p, contrast, f_p, wald_equal
+from estimators.inference import chi2_p, f_p
 from estimators.local import Local
 from estimators.models import Populations, Regression
 from estimators.scope import Scope
@@ -32,14 +33,19 @@ def _differences(study: Study, means: Estimands) -> dict[Label, tuple[Label, Lab
     return {pair[0]: pair for pair in pairs if pair[1] in known}
 
 
-def homogeneity_tests(study: Study, means: Estimands) -> Iterator[Test]:
+def homogeneity_tests(study: Study, means: Estimands) -> Findings:
     """Wald tests that the sites' differences are equal, on their full covariance."""
     families: dict[Label, list[tuple[Label, Label]]] = {}
     for label, pair in _differences(study, means).items():
         families.setdefault(replace(label, population=None), []).append(pair)
+    findings = Findings()
     for label, pairs in families.items():
-        if result := wald_equal(*contrast(means, pairs)):
-            yield Test("homogeneity", *result, label.method, label.estimator, label.arm)
+        findings.extend(equality_test("homogeneity", differences(means, pairs), study.confidence, **_place(label)))
+    return findings
+
+
+def _place(label: Label) -> dict[str, str | None]:
+    return {"method": label.method, "estimator": label.estimator, "arm": label.arm, "population": label.population}
 
 
 def outlying_sites(study: Study, means: Estimands) -> Findings:
@@ -47,9 +53,9 @@ def outlying_sites(study: Study, means: Estimands) -> Findings:
     findings, pairs = Findings(), _differences(study, means)
     for label, pair in pairs.items():
         own = pairs.get(replace(label, method="adjusted")) if label.method == "transported" else None
-        if own and (result := wald_equal(*contrast(means, [pair, own]))):
-            test = Test("outlying_site", *result, label.method, label.estimator, label.arm, population=label.population)
-            findings.tests.append(test)
+        if own:
+            compared = differences(means, [pair, own])
+            findings.extend(equality_test("outlying_site", compared, study.confidence, **_place(label)))
     level = (1 - study.confidence) / max(len({(test.population, test.arm) for test in findings.tests}), 1)
     if outlying := dict.fromkeys(str(test.population) for test in findings.tests if test.p < level):
         text = f"The effect at {', '.join(outlying)} differs from what the other sites predict for its case mix"

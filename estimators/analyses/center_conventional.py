@@ -69,6 +69,7 @@ class Conventional:
                 float(value - reach * se),
                 float(value + reach * se),
                 float(2 * special.stdtr(free, -abs(value) / se)),
+                df=float(free),
             )
             for arm, value, se, undetermined in zip(
                 study.arms[1:], fit.numbers[places], errors, fit.information.undetermined(picks), strict=True

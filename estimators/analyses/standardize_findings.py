@@ -11,6 +11,7 @@ from estimators.analyses.standardize_features import CaseMix, Features
 from estimators.analyses.standardize_site import BINS, Comparison, Point
 from estimators.cohort import Array
 from estimators.findings import Diagnostic, Estimands, Estimate, Findings, Label, Note
+from estimators.freedom import Freedom
 from estimators.inference import join, tabulate
 from estimators.pooling import Effects
 from protocol.errors import AnalysisError
@@ -51,11 +52,14 @@ def _assumptions(features: Features) -> Iterator[Note]:
         "Treatment was randomised within each site. What still differs between sites after weighting is context, "
         "or case mix that was not measured. Standard errors take the target's case mix as known.",
     )
-    yield Note(
-        "info",
-        "The standard errors after weighting give no credit for balance, so they are too large when the features "
-        "predict the outcome well. That raises the share due to case mix.",
-    )
+    if not options.residual_variance:
+        yield Note(
+            "warning",
+            "The standard errors after weighting give no credit for balance, so they are too large when the features "
+            "predict the outcome well. That hides variation between sites, and raises the share due to case mix. "
+            "Set residual_variance = true.",
+            "balancing",
+        )
     if study.outcome.when_missing == "weight":
         yield Note(
             "assumption",
@@ -194,7 +198,11 @@ class _Summary:
             for name in shares
             for one in arms
         )
-        return Estimands(labels, mixing @ moments[:, 0], (mixing * moments[:, 1]) @ mixing.T)
+        points = [pair.unweighted if stage == "before" else pair.path[options.penalty] for pair in pairs.values()]
+        free = np.maximum(np.ravel([point.sizes for point in points if point]) - 1, 1)
+        freedom = Freedom(free, np.full(len(free), np.inf), np.ones(len(free)), options.small_sample)
+        covariance = (mixing * moments[:, 1]) @ mixing.T
+        return Estimands(labels, mixing @ moments[:, 0], covariance, freedom=freedom.mixed(mixing, moments[:, 1]))
 
     def _decompose(self, arm: str, estimates: list[Estimate]) -> None:
         """The Paule-Mandel variance between sites, before and after, over the sites that have both effects."""

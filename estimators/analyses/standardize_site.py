@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from estimators.analyses.standardize_features import CaseMix, Features
+from estimators.analyses.standardize_variance import residual_variance
 from estimators.balancing import Balance, BalancingProblem, weighted_mean
 from estimators.cells import Cells, margins, pairs, table, union
 from estimators.cohort import Array, Cohort
@@ -157,9 +158,14 @@ class SiteWeights(Statistic):
             label = self._label(local.site, arm, "outcome after")
             for side, weights in enumerate(chosen.weights):
                 local.watch((label, side), label, features.variables).add(weights[:, None])
-            yield from self._outcomes([local.cohort.outcome[one] for one in rows], chosen)
+            gaps = None
+            if self.options.residual_variance:
+                gaps = [features.first_term(one, mix) - features.first_target(mix) for one in arms]
+            yield from self._outcomes([local.cohort.outcome[one] for one in rows], chosen, gaps)
 
-    def _outcomes(self, outcomes: list[Array], chosen: Balance) -> Iterator[tuple[str, Array, Support | None]]:
+    def _outcomes(
+        self, outcomes: list[Array], chosen: Balance, gaps: list[Array] | None
+    ) -> Iterator[tuple[str, Array, Support | None]]:
         yield "outcome before", np.array([weighted_mean(np.ones(len(one)), one) for one in outcomes]), None
         counts: list[int] = []
         moved: list[Array] = []
@@ -170,6 +176,9 @@ class SiteWeights(Statistic):
             # lost. If either is mostly one row, as with an outlier, the two means give that row's outcome.
             moved += [np.where(change > _UNMOVED, change, 0) for change in (weights - 1, 1 - weights)]
         after = np.array([weighted_mean(*both) for both in zip(chosen.weights, outcomes, strict=True)])
+        for side, from_target in enumerate(gaps or ()):
+            if after[side, 1] > 0:
+                after[side, 1] = residual_variance(chosen.weights[side], outcomes[side], from_target) or after[side, 1]
         yield "outcome after", after, Support(chosen.weights, moved, counts)
 
     def read(self, sums: Sums, site: str, arm: int) -> Comparison | None:

@@ -51,6 +51,9 @@ class ModelOptions(Options):
     )
     replicates: int = Field(200, ge=20, le=5000, description="Replicates of the bootstrap or jackknife.")
     intervals: Literal["normal", "percentile"] = Field("normal", description="The kind of bootstrap interval.")
+    small_sample: bool = Field(
+        False, description="Allow for few patients: a degrees-of-freedom factor, t intervals and F tests."
+    )
     all_pairs: bool = Field(False, description="Contrast every pair of arms, not only each with the first.")
     bands: bool = Field(False, description="Add simultaneous intervals.")
 
@@ -75,6 +78,8 @@ class ModelOptions(Options):
 
     def faults(self, study: "Study") -> Iterator[str]:
         yield from flexible_faults(self, study)
+        if self.small_sample and self.intervals == "percentile":
+            yield 'small_sample gives t intervals, so remove intervals = "percentile"'
         yield from formula_faults(study, "missing_model", self.missing_model, allow_treatment=True)
         yield from formula_faults(study, "outcome_model", self.outcome_model, allow_treatment=True)
         yield from formula_faults(study, "treatment_model", self.treatment_model)

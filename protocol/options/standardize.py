@@ -32,6 +32,9 @@ class StandardizeOptions(ModelOptions):
         description="Further penalties at which to report imbalance and effective size.",
     )
     outcomes: bool = Field(True, description="If false, report only the weights' diagnostics, and no outcome.")
+    residual_variance: bool = Field(
+        False, description="Take standard errors from what the features leave unexplained, which credits the balance."
+    )
     scale: bool = Field(True, description="Divide each feature by its standard deviation over all trial rows.")
     features: str | None = Field(None, description="Formula of what is matched to the target. Default: main effects.")
     arm_features: str | None = Field(None, description="Formula of what is matched between arms. Default: `features`.")
@@ -85,9 +88,16 @@ class StandardizeOptions(ModelOptions):
             yield 'target: "all" is also the name of a site; rename the site'
         elif self.target != "all" and self.target not in study.sites:
             yield f"target: no site '{self.target}'. {near_miss(self.target, ['all', *study.sites])}"
+        if self.residual_variance and ("target" in self.kernel or not self.outcomes):
+            yield 'residual_variance needs outcomes, and the target\'s means, which kernel = ["target"] does not send'
         if self.estimators and not self.outcomes:
             yield "estimators need outcomes; remove them while outcomes = false"
-        modelled = {"membership_model", *ModelOptions.model_fields} - {"bands", "all_pairs", "on_refusal"}
+        modelled = {"membership_model", *ModelOptions.model_fields} - {
+            "bands",
+            "all_pairs",
+            "on_refusal",
+            "small_sample",
+        }
         modelled |= {"missing_model", "ridge", "smoothing", "outcome_learner", "treatment_learner"}
         if not self.estimators and (idle := sorted(modelled & self.model_fields_set)):
             yield f"{idle[0]} applies only to the comparisons in `estimators`; the weights follow `features`"

@@ -47,6 +47,7 @@ def test_results_json_holds_tidy_rows_with_null_where_a_field_does_not_apply(sav
         "p": None,
         "band_lower": None,
         "band_upper": None,
+        "df": None,
     }
     assert list(document["tests"][0])[:8] == ["analysis", "test", "method", "estimator", "arm", "statistic", "df", "p"]
 

@@ -1,0 +1,51 @@
+"""Tests that several means, or several differences, are equal."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from estimators.findings import Estimands, Findings, Label, Note, Test
+from estimators.freedom import TOLERATED, welch
+from estimators.inference import contrast, f_p, wald_equal
+
+
+def selected(means: Estimands, labels: Sequence[Label]) -> Estimands:
+    places = _places(means, labels)
+    freedom = means.freedom and means.freedom.picked(places)
+    return Estimands(tuple(labels), means.values[places], means.covariance[np.ix_(places, places)], None, freedom)
+
+
+def differences(means: Estimands, pairs: Sequence[tuple[Label, Label]]) -> Estimands:
+    """The first mean of each pair minus the second, under the first's label."""
+    places = np.array(_places(means, [label for pair in pairs for label in pair]), dtype=int).reshape(-1, 2)
+    freedom = means.freedom and means.freedom.combined(places, np.ones(places.shape), np.diag(means.covariance))
+    return Estimands(tuple(pair[0] for pair in pairs), *contrast(means, pairs), None, freedom)
+
+
+def equality_test(name: str, compared: Estimands, confidence: float, **where: Any) -> Findings:
+    """Wald's χ², or Welch's F under `small_sample`. It warns of a rejection that only the χ² would make."""
+    result, freedom = wald_equal(compared.values, compared.covariance), compared.freedom
+    if result is None:
+        return Findings()
+    test = Test(name, *result, **where)
+    if freedom is None:
+        return Findings(tests=[test])
+    wald = test.statistic / float(freedom.shortfall.mean())
+    statistic, residual = welch(wald, int(test.df), np.diag(compared.covariance), freedom.df)
+    p = f_p(statistic, test.df, residual)
+    if freedom.applied:
+        return Findings(tests=[replace(test, statistic=statistic, p=p, df_residual=residual)])
+    if not test.p < 1 - confidence < p or p < TOLERATED * test.p:
+        return Findings(tests=[test])
+    text = (
+        f"The {name.replace('_', ' ')} test rejects (p = {test.p:.2g}), but it does so too often with so few patients. "
+        f"Allowing for that gives about p = {p:.2g}. Set small_sample = true."
+    )
+    return Findings(tests=[test], notes=[Note("warning", text, test.method)])
+
+
+def _places(means: Estimands, labels: Sequence[Label]) -> list[int]:
+    place = {label: position for position, label in enumerate(means.labels)}
+    return [place[label] for label in labels]
