@@ -1,10 +1,11 @@
 """Which numbers can be traced to one site. It follows from the plan and roster alone, so both sides can tell."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from estimators.cells import Cells, Slice, Table
-from estimators.statistic import Sum
+from estimators.statistic import Statistic, Sum
+from protocol.plan import Study
 from protocol.roster import CROWD
 
 
@@ -33,7 +34,7 @@ class Attribution:
                 for sites in all_sites
             )
             if rosters not in self._by_rosters:
-                self._by_rosters[rosters] = _without_crowd(rosters)
+                self._by_rosters[rosters] = without_crowd(rosters)
             self._by_table[table, within] = self._by_rosters[rosters]
         return self._by_table[table, within]
 
@@ -48,7 +49,8 @@ class Attribution:
         return site in self._by_cells[one.cells]
 
 
-def _without_crowd(rosters: Iterable[tuple[str, ...]]) -> frozenset[str]:
+def without_crowd(rosters: Iterable[tuple[str, ...]]) -> frozenset[str]:
+    """The sites that too few others share all their rosters with."""
     places: dict[str, list[int]] = {}
     for number, sites in enumerate(rosters):
         for site in sites:
@@ -57,3 +59,17 @@ def _without_crowd(rosters: Iterable[tuple[str, ...]]) -> frozenset[str]:
     for site, numbers in places.items():
         alike.setdefault(tuple(numbers), []).append(site)
     return frozenset(site for sites in alike.values() if len(sites) < CROWD for site in sites)
+
+
+def implied_sums(study: Study, statistic: Statistic) -> Iterator[Sum]:
+    """What products of row terms add to the sums that a statistic declares.
+
+    One site's own term times a term of all sites is that site's part of the second. So the arms and outcomes that any
+    of the terms reads are counted over the sites of each.
+    """
+    columns = {study.treatment.column, study.outcome.column}
+    read: dict[Slice | None, set[Table]] = {}
+    for cells in {one.cells for one in statistic.multiplies}:
+        read.setdefault(cells.within, set()).update(table & columns for table in cells.tables)
+    for sites, within in {(one.sites, one.cells.within) for one in statistic.multiplies}:
+        yield Sum("", 0, sites, Cells(frozenset(read[within]), within))

@@ -57,6 +57,11 @@ class Statistic(ABC):
     def sums(self) -> Sequence[Sum]:
         """Everything that the statistic releases."""
 
+    @property
+    def multiplies(self) -> Sequence[Sum]:
+        """Sums of another statistic whose row terms this one multiplies in pairs, which implies more than either."""
+        return ()
+
     @abstractmethod
     def compute(self, local: "Local", numbers: Array) -> Mapping[str, Array]:
         """The site's part of each sum that it contributes to, by label."""
@@ -68,6 +73,10 @@ class Statistic(ABC):
     def parameters(self, cohort: Cohort) -> Iterable[tuple[int, int]]:
         """For each model, the site's own coefficients plus one set of shared slopes, and the rows that it gives."""
         return ()
+
+    def check_traced(self, cohort: Cohort, min_cell: int, sums: Sequence[Sum]) -> None:
+        """As `check`, for a rule that holds only for these `sums`: those that leave and can be traced to the site."""
+        return
 
     def check(self, cohort: Cohort) -> None:
         """Raise `Refused` now for what would fail later, while the site can still be left out."""

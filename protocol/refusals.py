@@ -17,14 +17,18 @@ RULES = {
         "Overlap is poor: simplify the model behind the weights, trim them, or choose a closer target.",
     ),
     "steep_coefficients": ("the coefficients are steep enough to single out a row", "Simplify the model."),
+    "isolating_term": (
+        "a term of a formula singles out a row",
+        "Use fewer or more central knots, lower powers, or the logarithm of a skewed covariate.",
+    ),
     "allow_trees": (
         "its policy keeps fitted trees at the site",
         "Use a regression, or ask its steward to allow trees.",
     ),
     "unsigned_learner": ("a learner is not signed by the site that fitted it", _AGAIN),
     "too_few_to_resample": (
-        "an arm is too small to be resampled without exposing rows",
-        'Use variance = "sandwich", or set on_refusal = "exclude".',
+        "an arm, or an arm of a subgroup, has too few rows to be resampled without exposing them",
+        'Use variance = "sandwich", merge subgroups, ask for fewer estimates, or set on_refusal = "exclude".',
     ),
     "max_rounds": ("it has answered as many requests as one approval allows", _AGAIN),
     "undefined_term": ("a term is not a finite number in some rows", "Change the formula, as in log(x + 1)."),
@@ -53,6 +57,7 @@ RULES = {
     "roster_changed": ("the sites, their keys or the scales changed after sums had left", _AGAIN),
     "bad_key": ("a mask key is not signed by a site on its approved roster", _AGAIN),
     "asked_twice": ("it has answered this step already, at other numbers", _AGAIN),
+    "reply_changed": ("it can no longer give the reply that it first gave to this request", _AGAIN),
     "analysis_ended": ("an earlier refusal ended this analysis", "Change the plan."),
     "failed": ("the computation failed there", "The details are in that site's own log."),
 }
