@@ -1,42 +1,13 @@
-"""Simulated studies from the literature, each with its data, a plan and the true values.
+"""The simulation designs of two of the papers that the methods come from."""
 
->>> trial = fedcausal.simulation.ten_centers(seed=1)
->>> results = fedcausal.run(trial.study, trial.data)
->>> results.estimates.merge(trial.truth, on=["population", "measure", "arm"])
-"""
-
-import numbers
-import tomllib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from estimators.cohort import Array
+from fedcausal.simulation._record import Simulation, generator, plan, split, truth_table
 from protocol.errors import InputError
-
-__all__ = ["Simulation", "ten_centers", "three_trials"]
-
-_ARMS = ("control", "treated")
-
-
-@dataclass(frozen=True, eq=False)
-class Simulation:
-    """One simulated federation.
-
-    Attributes:
-        study: A plan for `fedcausal.run`. Edit it to try other analyses.
-        data: Each site's rows.
-        truth: The true value (`truth`) of each `population`, `measure` and `arm`, labelled as in the results.
-    """
-
-    study: dict[str, Any]
-    data: dict[str, pd.DataFrame] = field(repr=False)
-    truth: pd.DataFrame = field(repr=False)
-
 
 # Rows: intercept, X1, X2, X3. Columns: centers. The paper's main scenario doubles the X1 row.
 _MEMBERSHIP = np.array(
@@ -49,31 +20,6 @@ _MEMBERSHIP = np.array(
 ) * np.array([[1], [2], [1], [1]])
 _HOSPITALS = tuple(f"hospital_{number:02}" for number in range(1, 11))
 
-# Kept as text, as the demo hands it to the user as a first study file.
-_TEN_CENTERS_PLAN = """\
-name = "A simulated trial in ten hospitals"
-
-[treatment]
-column = "A"
-levels = ["control", "treated"]
-
-[outcome]
-column = "Y"
-type = "continuous"
-
-[covariates]
-X1 = "continuous"
-X2 = "continuous"
-X3 = "continuous"
-
-[sites]
-{sites}
-
-[analyses.by_hospital]
-kind = "center"
-methods = ["crude", "adjusted", "borrowed"]
-""".format(sites="\n".join(f"{name} = {{}}" for name in _HOSPITALS))
-
 
 def ten_centers(rows: int = 1000, *, seed: int = 0) -> Simulation:
     """A trial in ten hospitals whose case mix, and so whose average effect, differs.
@@ -82,13 +28,16 @@ def ten_centers(rows: int = 1000, *, seed: int = 0) -> Simulation:
     multicenter trials". X1 to X3 are independent N(0, 1), the hospital is multinomial logit in them, half are treated,
     and Y = 161 + 62 X1 − X2 − X3 − 43 A − 42 X1 A + N(0, 36²).
     """
-    random = _generator(rows, seed)
+    random = generator(rows, seed)
     x = random.standard_normal((rows, 3))
     site = _draw(random, _center_chances(x))
     arm = random.integers(2, size=rows)
     outcome = _center_mean(x, arm) + 36 * random.standard_normal(rows)
-    data = _split(x, arm, outcome, site, _HOSPITALS)
-    return Simulation(tomllib.loads(_TEN_CENTERS_PLAN), data, _truth_table(_center_truth()))
+    data = split(x, arm, outcome, site, _HOSPITALS)
+    analysis = {"kind": "center", "methods": ["crude", "adjusted", "borrowed"]}
+    sites: dict[str, Any] = {name: {} for name in _HOSPITALS}
+    study = plan("A simulated trial in ten hospitals", "continuous", 3, sites, by_hospital=analysis)
+    return Simulation(study, data, truth_table(_center_truth()))
 
 
 def _center_chances(x: Array) -> Array:
@@ -124,26 +73,20 @@ def three_trials(rows: int = 2000, *, seed: int = 0, scenario: int = 1) -> Simul
     """
     if scenario not in (1, 2):
         raise InputError(f"scenario is 1 or 2, not {scenario!r}.")
-    random = _generator(rows, seed)
+    random = generator(rows, seed)
     x = random.standard_normal((rows, 5)) @ _CORRELATION_ROOT.T
     site = _draw(random, _trial_chances(x))
     arm = random.integers(2, size=rows)
-    data = _split(x, arm, _trial_mean(x, arm) + random.standard_normal(rows), site, _TRIAL_SITES)
+    data = split(x, arm, _trial_mean(x, arm) + random.standard_normal(rows), site, _TRIAL_SITES)
     sites: dict[str, dict[str, Any]] = {name: {} for name in _TRIAL_SITES}
     for name, covariate in [("trial_3", "X5"), ("trial_2", "X4")][:scenario]:
         sites[name]["lacks"] = [covariate]
         data[name] = data[name].drop(columns=covariate)
     sites["target"]["role"] = "target"
     data["target"] = data["target"].drop(columns=["A", "Y"])
-    study = {
-        "name": "Three simulated trials and a target population",
-        "treatment": {"column": "A", "levels": list(_ARMS)},
-        "outcome": {"column": "Y", "type": "continuous"},
-        "covariates": {f"X{number}": "continuous" for number in range(1, 6)},
-        "sites": sites,
-        "analyses": {"in_target": {"kind": "transport", "target": "target"}},
-    }
-    return Simulation(study, data, _truth_table(_target_truth()))
+    analysis = {"kind": "transport", "target": "target"}
+    study = plan("Three simulated trials and a target population", "continuous", 5, sites, in_target=analysis)
+    return Simulation(study, data, truth_table(_target_truth()))
 
 
 def _trial_chances(x: Array) -> Array:
@@ -166,13 +109,6 @@ def _target_truth() -> dict[str, list[float]]:
     return {"target": [float(np.average(_trial_mean(x, arm), weights=within)) for arm in (0, 1)]}
 
 
-def _generator(rows: int, seed: int) -> np.random.Generator:
-    for name, value, least in (("rows", rows, 1), ("seed", seed, 0)):
-        if not isinstance(value, numbers.Integral) or value < least:
-            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return np.random.default_rng(seed)
-
-
 def _draw(random: np.random.Generator, chances: Array) -> Array:
     """One category per row, from that row's probabilities."""
     return (random.random((len(chances), 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
@@ -183,20 +119,3 @@ def _normal_grid(points: int = 32) -> tuple[Array, Array]:
     nodes, masses = np.polynomial.hermite_e.hermegauss(points)
     index = np.indices((points,) * 3).reshape(3, -1).T
     return nodes[index], masses[index].prod(axis=1)
-
-
-def _split(x: Array, arm: Array, outcome: Array, site: Array, names: Sequence[str]) -> dict[str, pd.DataFrame]:
-    frame = pd.DataFrame(x, columns=[f"X{number + 1}" for number in range(x.shape[1])])
-    frame = frame.assign(A=np.array(_ARMS)[arm], Y=outcome)
-    return {name: frame[site == code].reset_index(drop=True) for code, name in enumerate(names)}
-
-
-def _truth_table(means: Mapping[str, Sequence[float]]) -> pd.DataFrame:
-    records = []
-    for population, (control, treated) in means.items():
-        records += [
-            (population, "mean", _ARMS[0], control),
-            (population, "mean", _ARMS[1], treated),
-            (population, "difference", _ARMS[1], treated - control),
-        ]
-    return pd.DataFrame(records, columns=["population", "measure", "arm", "truth"])
