@@ -1,10 +1,10 @@
 """The results of a study: tables, covariances, plots, and the files that hold them."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
+from coordinator.covariances import Means, write_means
 from coordinator.record import StudyRecord
 from coordinator.results_file import COLUMNS, Document, csv_text, json_text, read_results, tables_of
 from estimators.findings import Estimands
@@ -25,29 +25,18 @@ class Results:
     Tables are tidy DataFrames, built when first used. A field that does not apply is missing.
     """
 
-    def __init__(self, study: Study, document: Document, means: Mapping[str, Estimands]) -> None:
+    def __init__(self, study: Study, document: Document, means: Means) -> None:
         self._study = study
         self._document = document
         self._means = means
-
-    @classmethod
-    def from_record(cls, record: StudyRecord) -> Self:
-        means = {name: found.means for name, found in record.findings.items() if found.means is not None}
-        return cls(record.study, tables_of(record), means)
-
-    @classmethod
-    def load(cls, folder: str | Path) -> Self:
-        """Read the results that `save` wrote, from their folder or from the results.json itself."""
-        path = Path(folder) if Path(folder).is_file() else Path(folder) / "results.json"
-        document, means = read_results(path)
-        return cls(parse_study(document["plan"], f"The plan in {path}"), document, means)
 
     def save(self, folder: str | Path) -> Path:
         """Write results.json, estimates.csv and report.html into `folder`, and return the report's path."""
         from coordinator.report import write_report
 
         # The numbers go first: they took the hospitals' time, and the report can be rebuilt from them.
-        write_atomically(Path(folder) / "results.json", json_text(self._document, self._means))
+        means = write_means(self._means, Path(folder))
+        write_atomically(Path(folder) / "results.json", json_text(self._document | {"means": means}))
         write_atomically(Path(folder) / "estimates.csv", csv_text(self._document["estimates"]))
         return write_report(self._study, self._document, Path(folder))
 
@@ -159,11 +148,37 @@ class Results:
 
     def _arm_means(self, analysis: str | None) -> Estimands:
         name = self._finished(analysis)
-        if name not in self._means:
-            raise AnalysisError(f"The analysis '{name}' estimates no arm means, so it has no covariance of them.")
-        return self._means[name]
+        means = self._means.get(name, self._why_no_means(name))
+        if isinstance(means, str):
+            raise AnalysisError(f"The analysis '{name}' has no covariance of arm means: {means}")
+        return means
+
+    def _why_no_means(self, name: str) -> str:
+        options = self._study.analyses[name]
+        if options.kind == "meta":
+            return f"it pools effects. Ask for that of '{options.of}'."
+        if options.kind == "standardize" and not options.outcomes:
+            return "it asked for no outcome. Set outcomes = true."
+        if options.kind == "standardize" and len(self._study.arms) > 2:
+            return (
+                "with three or more arms the first is weighted afresh for each comparison, and sites do not release "
+                "how those comparisons covary. Each effect's standard error is in `estimates`."
+            )
+        return "none was saved with these results."
 
     def _analysis(self, analysis: str | None) -> "Analysis":
         from coordinator.figures.analysis import Analysis
 
         return Analysis.of(self._study, self._document, self._finished(analysis))
+
+
+def results_of(record: StudyRecord) -> Results:
+    means = {name: found.means for name, found in record.findings.items() if found.means is not None}
+    return Results(record.study, tables_of(record), means)
+
+
+def load_results(folder: Path) -> Results:
+    """Read what `Results.save` wrote, from its folder or from the results.json itself."""
+    path = folder if folder.is_file() else folder / "results.json"
+    document, means = read_results(path)
+    return Results(parse_study(document["plan"], f"The plan in {path}"), document, means)

@@ -5,7 +5,7 @@ import io
 import json
 import math
 import platform
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal, get_type_hints
@@ -13,8 +13,9 @@ from typing import Any, Literal, get_type_hints
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
+from coordinator.covariances import Means, read_means
 from coordinator.record import Refusal, Release, SiteRecord, StudyRecord
-from estimators.findings import Diagnostic, Estimands, Estimate, Label, Note, Test
+from estimators.findings import Diagnostic, Estimate, Label, Note, Test
 from protocol.errors import InputError
 from protocol.version import __version__
 
@@ -115,32 +116,11 @@ def _versions() -> dict[str, str]:
     }
 
 
-def _finite_list(values: Any) -> list[float | None]:
-    return values.tolist() if np.isfinite(values).all() else [_plain(value) for value in values]
-
-
-def pack_means(means: Estimands) -> Row:
-    """Arm means with the lower triangle of their covariance, row by row."""
-    return {
-        "labels": [{name: _plain(value) for name, value in vars(label).items()} for label in means.labels],
-        "values": _finite_list(means.values),
-        "covariance": [_finite_list(row[: place + 1]) for place, row in enumerate(means.covariance)],
-    }
-
-
-def _unpack_means(packed: Row) -> Estimands:
-    labels = tuple(Label(**label) for label in packed["labels"])
-    lower = np.zeros((len(labels), len(labels)))
-    for place, (row, given) in enumerate(zip(lower, packed["covariance"], strict=True)):
-        row[: place + 1] = np.array(given, dtype=float).reshape(place + 1)
-    return Estimands(labels, np.array(packed["values"], dtype=float).reshape(len(labels)), lower + np.tril(lower, -1).T)
-
-
-def json_text(document: Document, means: Mapping[str, Estimands]) -> str:
+def json_text(document: Document) -> str:
     """Strict JSON with one record a line, so that two runs can be compared with diff."""
-    encode = json.JSONEncoder(allow_nan=False).encode
+    encode = json.JSONEncoder(allow_nan=False, check_circular=False, separators=(",", ":")).encode
     parts = []
-    for key, value in {**document, "means": {name: pack_means(each) for name, each in means.items()}}.items():
+    for key, value in document.items():
         if key in COLUMNS and value:
             parts.append(f'"{key}": [\n  ' + ",\n  ".join(map(encode, value)) + "\n ]")
         else:
@@ -187,7 +167,7 @@ def _schema() -> type[BaseModel]:
     )
 
 
-def read_results(path: Path) -> tuple[Document, dict[str, Estimands]]:
+def read_results(path: Path) -> tuple[Document, Means]:
     """The checked content of a results.json, and each analysis's arm means."""
     try:
         given = json.loads(path.read_bytes())
@@ -202,7 +182,7 @@ def read_results(path: Path) -> tuple[Document, dict[str, Estimands]]:
         raise InputError(f"{path} has format {version}; this version reads up to {RESULTS_FORMAT}. Upgrade fedcausal.")
     try:
         document = _schema().model_validate(given).model_dump(mode="json")
-        return document, {name: _unpack_means(packed) for name, packed in given["means"].items()}
+        return document, read_means(given["means"], path.parent)
     except ValidationError as error:
         first = error.errors()[0]
         fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"

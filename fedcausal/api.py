@@ -6,10 +6,9 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Literal
 
-from coordinator.results import Results
-from coordinator.rounds import run_study
-
 from coordinator.record import Progress
+from coordinator.results import Results, load_results, results_of
+from coordinator.rounds import run_study
 from coordinator.transports import Transport
 from estimators.cohort import Cohort
 from estimators.findings import Note
@@ -63,7 +62,7 @@ def load(folder: Location) -> Results:
     """The results that `run`, or a coordinator, saved in a folder."""
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"Give the path of a folder of results, not a {type(folder).__name__}.")
-    return Results.load(Path(os.path.expanduser(folder)))
+    return load_results(Path(os.path.expanduser(folder)))
 
 
 def simulate(
@@ -88,7 +87,7 @@ def simulate(
     with _federation(transport, plan, cohorts, rules) as link:
         record = run_study(plan, link, progress)
     record.notes.extend(Note("info", text) for text in notices)
-    return Results.from_record(record)
+    return results_of(record)
 
 
 def _federation(

@@ -26,10 +26,10 @@ def report(
     from coordinator import terminal
     from coordinator.figures.export import export_all
     from coordinator.report import write_report
-    from coordinator.results import Results
+    from coordinator.results import load_results
 
     folder = folder.expanduser()
-    results = Results.load(folder)
+    results = load_results(folder)
     folder = folder.parent if folder.is_file() else folder
     if show:
         terminal.show(results, Console())

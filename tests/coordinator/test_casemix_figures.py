@@ -7,6 +7,7 @@ from rich.console import Console
 
 import fedcausal
 from coordinator.terminal import show
+from protocol.errors import AnalysisError
 from tests.casemix_trials import one, trial
 
 
@@ -34,6 +35,12 @@ def test_the_forest_plot_holds_the_prediction_interval(results):
     [drawn] = [point for point in chart["data"]["values"] if point["series"] == "Prediction interval"]
     found = one(results.diagnostics, statistic="prediction_upper", measure="ratio", arm="C")
     assert drawn["hi"] == pytest.approx(found.value)
+
+
+@pytest.mark.parametrize(("name", "why"), [("mix", "three or more arms"), ("thin", "no outcome"), ("pool", "of 'mix'")])
+def test_a_covariance_that_does_not_exist_says_why(results, name, why):
+    with pytest.raises(AnalysisError, match=why):
+        results.covariance(name)
 
 
 def test_one_site_is_shown_in_detail(results):

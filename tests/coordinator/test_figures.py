@@ -5,7 +5,7 @@ import pytest
 
 from coordinator.figures import curves, dots, forest, histogram, listing, number, p_value, pivot, scatter, wide
 from coordinator.figures.export import Figure
-from coordinator.results import Results
+from coordinator.results import load_results, results_of
 from estimators.findings import Diagnostic
 from protocol.errors import InputError
 from tests.command_line import command
@@ -14,7 +14,7 @@ from tests.made_up_results import made_up_record
 
 @pytest.fixture(scope="module")
 def results():
-    return Results.from_record(made_up_record(subgroups=(None, "sex=F")))
+    return results_of(made_up_record(subgroups=(None, "sex=F")))
 
 
 def points(figure):
@@ -58,23 +58,23 @@ def test_a_wrong_name_suggests_the_right_one(results, arguments, message):
 
 
 def test_figures_export_in_three_formats_under_safe_names(tmp_path):
-    Results.from_record(made_up_record(analysis="../a b")).save(tmp_path)
+    results_of(made_up_record(analysis="../a b")).save(tmp_path)
     assert command("report", tmp_path, "--figures", "svg", "--figures", "png", "--figures", "pdf").status == 0
     for suffix, start in (("svg", b"<svg"), ("png", b"\x89PNG"), ("pdf", b"%PDF")):
         assert (tmp_path / "figures" / f"1-a-b-forest.{suffix}").read_bytes().startswith(start)
     with pytest.raises(InputError, match=r"\.svg, \.png or \.pdf"):
-        Results.load(tmp_path).plot().save(tmp_path / "forest.jpg")
+        load_results(tmp_path).plot().save(tmp_path / "forest.jpg")
 
 
 def test_sixty_sites_each_get_a_label_and_room():
     sites = [f"hospital {number}" for number in range(60)]
-    figure = Results.from_record(made_up_record(sites)).plot()
+    figure = results_of(made_up_record(sites)).plot()
     assert set(re.findall(r">(hospital \d+)</text>", figure._repr_svg_())) == set(sites)
     assert min(b["y"] - a["y"] for a, b in pairwise(points(figure))) >= 12
 
 
 def test_a_tall_forest_is_split_into_pages_that_lose_nothing():
-    analysis = Results.from_record(made_up_record([f"site {number}" for number in range(60)]))._analysis("main")
+    analysis = results_of(made_up_record([f"site {number}" for number in range(60)]))._analysis("main")
     chart = forest(analysis, analysis.rows(measure="ratio", estimator=("dr", None)))
     assert [point for page in chart.pages for point in page.spec["data"]["values"]] == chart.spec["data"]["values"]
     assert max(page.spec["height"] for page in chart.pages) < 900
@@ -99,7 +99,7 @@ def test_a_withheld_subgroup_keeps_its_line_in_the_forest():
     found, at = record.findings["main"], {"method": "crude", "population": "south", "subgroup": "sex=F"}
     found.estimates = [row for row in found.estimates if not at.items() <= vars(row.label).items()]
     found.diagnostics.append(Diagnostic("subgroups", "estimate", None, True, **at))
-    results = Results.from_record(record)
+    results = results_of(record)
     assert ">Crude: withheld<" in results.plot(subgroup="sex=F")._repr_svg_()
     assert "withheld" not in results.plot()._repr_svg_()
 

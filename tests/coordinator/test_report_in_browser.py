@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from coordinator.results import Results
+from coordinator.results import results_of
 from protocol.plan import parse_study
 from tests.made_up_results import made_up_record
 
@@ -43,7 +43,7 @@ def opened(browser, path, width=1280):
 
 
 def test_the_controls_change_the_plot_and_the_table(browser, tmp_path):
-    results = Results.from_record(made_up_record(subgroups=(None, "sex=F")))
+    results = results_of(made_up_record(subgroups=(None, "sex=F")))
     chosen = {"method": "adjusted", "estimator": "dr", "measure": "difference", "subgroup": "all"}
     estimates = results.estimates.fillna({"subgroup": "all"}).set_index(list(chosen)).sort_index()
     earlier = []
@@ -83,7 +83,7 @@ def test_names_stay_text_and_fit_a_phone(browser, tmp_path):
     record = made_up_record(
         sites, ("<u>a", "datum.x'"), (None, "<s>"), name="</title><i id=made>", analysis='"><i id=made>'
     )
-    with opened(browser, Results.from_record(record).save(tmp_path), width=360) as page:
+    with opened(browser, results_of(record).save(tmp_path), width=360) as page:
         assert page.title() == page.locator("h1").text_content() == record.study.name
         page.locator("[data-panel=forest] .mark-symbol.role-mark path").first.hover()
         assert sites[0] in page.locator("#vg-tooltip-element").text_content()
@@ -95,7 +95,7 @@ def test_names_stay_text_and_fit_a_phone(browser, tmp_path):
 
 def test_without_scripts_the_answer_and_tables_remain(browser, tmp_path):
     page = browser.new_page(java_script_enabled=False)
-    page.goto(Results.from_record(made_up_record()).save(tmp_path).as_uri())
+    page.goto(results_of(made_up_record()).save(tmp_path).as_uri())
     assert "risk difference in death for aspirin vs usual care" in page.locator("#answer").inner_text()
     assert page.locator("[data-panel=estimates] tbody tr").count() == 9
     baseline = page.locator("#patients details tbody tr")

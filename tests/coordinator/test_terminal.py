@@ -3,7 +3,7 @@ import io
 import pytest
 from rich.console import Console
 
-from coordinator.results import Results
+from coordinator.results import results_of
 from coordinator.terminal import show
 from tests.made_up_results import made_up_record
 
@@ -17,7 +17,7 @@ def printed(results, width=100, encoding="utf-8"):
 
 @pytest.mark.parametrize("width", [44, 120])
 def test_every_main_estimate_is_printed_whole(width):
-    results = Results.from_record(made_up_record())
+    results = results_of(made_up_record())
     text = printed(results, width, "ascii")
     for row in results.estimates.query("measure == 'difference' and estimator != 'g'").itertuples():
         assert f"{100 * row.estimate:z.1f} ({100 * row.lower:z.1f} to {100 * row.upper:z.1f})" in text
@@ -25,6 +25,6 @@ def test_every_main_estimate_is_printed_whole(width):
 
 
 def test_names_carry_no_markup_or_control_sequence():
-    text = printed(Results.from_record(made_up_record(("[/bold]a", ":smile:", "b\x1b[2J"), name="[red]x")))
+    text = printed(results_of(made_up_record(("[/bold]a", ":smile:", "b\x1b[2J"), name="[red]x")))
     assert all(name in text for name in ("[/bold]a", ":smile:", "[red]x"))
     assert "\x1b" not in text
