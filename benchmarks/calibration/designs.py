@@ -1,0 +1,171 @@
+"""What is simulated. Analyses of one design are in one study, so they share the data, fits and rounds."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fedcausal import simulation
+from fedcausal.simulation import Simulation
+
+
+@dataclass(frozen=True)
+class Design:
+    make: Callable[[int], Simulation]  # from a seed
+    nulls: tuple[str, ...] = ()  # the tests whose null hypothesis holds, by the start of their names
+    biased: tuple[str, ...] = ()  # analyses and methods that are wrong here on purpose
+    between_sites: float | None = None  # the true standard deviation of the sites' effects
+    policy: dict[str, Any] | None = None  # default: the product's own
+
+
+def _with(trial: Simulation, analyses: Mapping[str, Any], truth: pd.DataFrame | None = None) -> Simulation:
+    study = trial.study | {"baseline": False, "analyses": dict(analyses)}
+    return Simulation(study, trial.data, trial.truth if truth is None else truth)
+
+
+def _also_corrected(**analyses: dict[str, Any]) -> dict[str, Any]:
+    return analyses | {f"{name}_corrected": options | {"small_sample": True} for name, options in analyses.items()}
+
+
+def _center(*methods: str, **options: Any) -> dict[str, Any]:
+    return {"kind": "center", "methods": methods, "conventional": False, "bands": True, **options}
+
+
+_EVERY_METHOD = ("crude", "adjusted", "borrowed", "transported")
+_STANDARDIZE = {"kind": "standardize", "path": [], "bands": True}
+_TRANSPORT = {"kind": "transport", "target": "target"}
+
+
+def _ten_centers(seed: int) -> Simulation:
+    center = _center("crude", "adjusted", "borrowed", conventional=True)
+    return _with(simulation.ten_centers(seed=seed), {"center": center})
+
+
+def _three_trials(seed: int, scenario: int) -> Simulation:
+    outcome = {"outcome_model": ". + I(X1**2) + I(X2**2)"}
+    participation = {"participation_model": ". + I(X1**2) + I(X2**2) + I(X3**2)"}
+    each = {"estimators": ["g", "ipw", "dr"]}
+    analyses = {"both_right": _TRANSPORT | each | outcome | participation, "both_wrong": _TRANSPORT | each}
+    if scenario == 1:
+        analyses |= {"outcome_right": _TRANSPORT | outcome, "participation_right": _TRANSPORT | participation}
+    return _with(simulation.three_trials(seed=seed, scenario=scenario), analyses)
+
+
+_ETA = (-0.5, 0.0, 0.5)
+
+
+@cache
+def _tilted_truth() -> pd.DataFrame:
+    tables = [simulation.survey_target(eta=eta).truth.assign(eta=eta) for eta in _ETA]
+    return pd.concat([simulation.survey_target().truth, *tables], ignore_index=True)
+
+
+def _survey(seed: int) -> Simulation:
+    transport = _TRANSPORT | {"estimators": ["g", "ipw", "ipw_norm", "dr", "dr_norm"]}
+    sensitivity = {"kind": "sensitivity", "target": "target", "eta": _ETA, "bands": True}
+    analyses = {"transport": transport, "sensitivity": sensitivity | {"estimators": ["g", "augmented", "dr"]}}
+    return _with(simulation.survey_target(seed=seed), analyses, _tilted_truth())
+
+
+def _few_clusters(seed: int) -> Simulation:
+    return _with(simulation.survey_target(seed=seed, clusters=12), _also_corrected(transport=_TRANSPORT))
+
+
+def _registry(seed: int) -> Simulation:
+    trial = simulation.registry_and_trial(seed=seed)
+    rows, base = trial.data["trial"], trial.study["analyses"]["against_trial"]
+    arms = rows.groupby("A").Y.agg(["mean", "sem"])
+    paper = {
+        "size": len(rows),
+        "shares": {name: rows[name].value_counts(normalize=True).to_dict() for name in ("sex", "stage")},
+        "effects": [{"estimate": float(arms["mean"].diff()["treated"]), "se": float(np.hypot(*arms["sem"]))}],
+    }
+    overall = base | {"subgroups": []}
+    analyses = {
+        "strata": base | {"methods": ["exact", "odds"], "estimators": ["g", "ipw_norm", "dr"], "bands": True},
+        "scores": overall | {"methods": ["odds", "subclass"], "modifiers": ["sex", "stage", "X1"]},
+        "paper": overall | {"methods": ["exact"], "trial": "paper", "published": paper},
+    }
+    own = trial.truth[trial.truth.population == "trial"]
+    return _with(trial, analyses, pd.concat([own, own.assign(population="paper")]))
+
+
+def _case_mix(seed: int) -> Simulation:
+    analyses = {
+        "standardize": _STANDARDIZE | {"estimators": ["dr"]},
+        "residual": _STANDARDIZE | {"residual_variance": True},
+        "meta": {"kind": "meta", "of": "standardize"},
+        "meta_residual": {"kind": "meta", "of": "residual"},
+    }
+    return _with(simulation.many_sites(800, seed=seed, sites=4), analyses)
+
+
+def _binary(seed: int) -> Simulation:
+    analyses = {"center": _center(*_EVERY_METHOD), "meta": {"kind": "meta", "of": "center", "models": ["equal"]}}
+    return _with(simulation.many_sites(800, seed=seed, sites=4, outcome="binary", case_mix=0), analyses)
+
+
+def _small_sites(seed: int) -> Simulation:
+    analyses = _also_corrected(
+        center=_center("crude", "adjusted", "borrowed"),
+        own=_center("adjusted", own_models=True),
+        residual=_STANDARDIZE | {"residual_variance": True},
+    )
+    return _with(simulation.many_sites(150, seed=seed, case_mix=0), analyses)
+
+
+def _small_trials(seed: int) -> Simulation:
+    transport = _TRANSPORT | {"group": "trial", "estimators": ["g", "dr"]}
+    sensitivity = {"kind": "sensitivity", "target": "site_3", "eta": [0.5], "outcome_scale": "identity"}
+    trial = simulation.many_sites(180, seed=seed, sites=3, case_mix=0.25)
+    trial.study["sites"]["site_3"]["role"] = "target"
+    # A tilt moves a normal outcome's mean by η times its variance, which is 1.
+    shifts = trial.truth.arm.map({"control": -1, "treated": 1}) * (1 + (trial.truth.measure == "difference"))
+    tilted = [trial.truth.assign(eta=eta, truth=trial.truth.truth + eta * shifts) for eta in (0.0, 0.5)]
+    analyses = _also_corrected(transport=transport | {"target": "site_3"}, sensitivity=sensitivity)
+    return _with(trial, analyses, pd.concat([trial.truth, *tilted]))
+
+
+def _small_registry(seed: int) -> Simulation:
+    trial = simulation.registry_and_trial(160, seed=seed)
+    validate = trial.study["analyses"]["against_trial"] | {"subgroups": [], "methods": ["odds"]}
+    return _with(trial, _also_corrected(validate=validate))
+
+
+_BETWEEN_SITES = 0.4
+
+
+def _random_effects(seed: int) -> Simulation:
+    trial = simulation.many_sites(2000, seed=seed, sites=10, case_mix=0, heterogeneity=_BETWEEN_SITES)
+    for number, site in enumerate(trial.study["sites"].values()):
+        site["features"] = {"order": number}
+    meta = {"kind": "meta", "of": "center", "moderators": ["order"]}
+    analyses = {
+        "center": _center("crude"),
+        "meta": meta | {"models": ["reml", "dl"]},
+        "knapp_hartung": meta | {"knapp_hartung": True},
+    }
+    return _with(trial, analyses)
+
+
+_TRANSPORT_TESTS = ("group_means", "group_differences", "trial_outcome")
+_CENTER_TESTS = ("homogeneity", "center_outcome", "outlying_site", "heterogeneity")
+
+DESIGNS = {
+    # The default policy refuses an arm of under 13 rows, which would leave out runs that the paper counts.
+    "ten_centers": Design(_ten_centers, ("center_outcome",), policy={"max_parameter_share": 1}),
+    "three_trials": Design(lambda seed: _three_trials(seed, 1), _TRANSPORT_TESTS, ("both_wrong", "naive")),
+    "three_trials_2": Design(lambda seed: _three_trials(seed, 2), _TRANSPORT_TESTS, ("both_wrong", "naive")),
+    "survey": Design(_survey, _TRANSPORT_TESTS, ("naive",)),
+    "few_clusters": Design(_few_clusters, (), ("naive",)),
+    "registry": Design(_registry, ("gap",)),
+    "case_mix": Design(_case_mix, ("heterogeneity",)),
+    "binary": Design(_binary, _CENTER_TESTS),
+    "small_sites": Design(_small_sites, _CENTER_TESTS),
+    "small_trials": Design(_small_trials, _TRANSPORT_TESTS, ("naive",)),
+    "small_registry": Design(_small_registry, ("gap",), policy={"min_cell": 1}),
+    "random_effects": Design(_random_effects, ("moderators",), between_sites=_BETWEEN_SITES),
+}

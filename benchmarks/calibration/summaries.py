@@ -1,0 +1,122 @@
+"""Bias, coverage and size from stored runs. Every rate is over the runs that gave the number in question."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from benchmarks.calibration.designs import Design
+from benchmarks.calibration.runs import Runs
+
+LEVEL = 0.05
+COVERAGE_RANGE = (0.93, 0.97)
+KIND = ["analysis", "method", "estimator"]
+_TARGET = ["population", "subgroup", "eta", "measure", "arm"]
+_CELL = [*KIND, "source", *_TARGET]
+# Every warning that an interval or test may be wrong names the option that repairs it.
+_ADVICE = "small_sample = true|residual_variance = true|knapp_hartung = true"
+
+
+def _keyed(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """With these columns as text, and "" where they do not apply, so that they can be joined and grouped on."""
+    given = table.reindex(columns=columns).astype(object)
+    return table.assign(**{name: given[name].where(given[name].notna(), "").astype(str) for name in columns})
+
+
+def scored(runs: Runs) -> pd.DataFrame:
+    """Each estimate that has a true value, with its error on the scale of its `se` and whether it was covered."""
+    rows = _keyed(runs.estimates, _CELL)
+    # A meta-analysis names no population: it estimates the average over sites.
+    rows["population"] = rows.population.replace("", "all")
+    rows = rows.merge(_keyed(runs.truth, _TARGET), on=["seed", *_TARGET])
+    logged = rows.measure.str.endswith("ratio")
+    return rows.assign(
+        error=(rows.estimate - rows.truth).mask(logged, np.log((rows.estimate / rows.truth).where(logged))),
+        covered=rows.truth.between(rows.lower, rows.upper),
+    )
+
+
+def cells(rows: pd.DataFrame) -> pd.DataFrame:
+    """One line for each estimand of each estimator."""
+    groups = rows.assign(square=rows.error**2).groupby(_CELL, sort=False)
+    found = groups.agg(
+        runs=("error", "size"),
+        bias=("error", "mean"),
+        sd=("error", "std"),
+        se=("se", "mean"),
+        mse=("square", "mean"),
+        mse_error=("square", "sem"),
+        coverage=("covered", "mean"),
+    )
+    return found.reset_index()
+
+
+def _meant(table: pd.DataFrame, design: Design) -> pd.DataFrame:
+    return table[~table.analysis.isin(design.biased) & ~table.method.isin(design.biased)]
+
+
+def coverage(runs: Runs, design: Design) -> pd.DataFrame:
+    """One line for each estimator, over all its means and contrasts."""
+    rows = _meant(scored(runs), design)
+    each = cells(rows)
+    each = each.assign(outside=~each.coverage.between(*COVERAGE_RANGE), ratio=each.se / each.sd)
+    found = each.groupby(KIND, sort=False).agg(
+        runs=("runs", "min"),
+        estimands=("coverage", "size"),
+        coverage=("coverage", "mean"),
+        lowest=("coverage", "min"),
+        highest=("coverage", "max"),
+        outside=("outside", "sum"),
+        se_over_sd=("ratio", "mean"),
+    )
+    found["bands"] = _band_coverage(rows)
+    found["warned"] = [_warned(runs, analysis, method) for analysis, method, _ in found.index]
+    return found.reset_index()
+
+
+def _band_coverage(rows: pd.DataFrame) -> pd.Series:
+    """The share of bands that hold all their true values at once. A band spans sites, subgroups or η."""
+    banded = rows[rows.band_lower.notna()]
+    inside = banded.truth.between(banded.band_lower.astype(float), banded.band_upper.astype(float))
+    whole = banded.assign(inside=inside).groupby([*KIND, "measure", "arm", "seed"]).inside.all()
+    return whole.groupby(KIND).mean()
+
+
+def _warned(runs: Runs, analysis: str, method: str) -> float:
+    notes = runs.warnings
+    if notes.empty:
+        return 0.0
+    about = (notes.analysis == analysis) & (notes.method.isna() | (notes.method == method))
+    return float(notes[about & notes.text.str.contains(_ADVICE)].seed.nunique() / runs.count)
+
+
+def sizes(runs: Runs, design: Design) -> pd.DataFrame:
+    """How often each test rejects a true null hypothesis, averaged over its arms, sites and subgroups."""
+    if runs.tests.empty or not design.nulls:
+        return pd.DataFrame()
+    tests = _meant(_keyed(runs.tests, KIND), design)
+    tests = tests[tests.test.str.startswith(design.nulls)]
+    groups = tests.assign(rejected=tests.p < LEVEL).groupby(["test", *KIND], sort=False)
+    return groups.agg(runs=("seed", "nunique"), size=("rejected", "mean")).reset_index()
+
+
+def between_sites(runs: Runs, design: Design) -> pd.DataFrame:
+    """The coverage of τ² by its interval, and of a new site's effect by the prediction interval."""
+    if design.between_sites is None or runs.heterogeneity.empty:
+        return pd.DataFrame()
+    wide = runs.heterogeneity.pivot(index=["analysis", "method", "seed"], columns="statistic", values="value")
+    [centre] = runs.truth.query("population == 'all' and measure == 'difference'").truth.unique()
+    below, above = (ndtr((wide[f"prediction_{end}"] - centre) / design.between_sites) for end in ("lower", "upper"))
+    variance = design.between_sites**2
+    wide = wide.assign(held=(wide.tau2_lower <= variance) & (variance <= wide.tau2_upper), new=above - below)
+    groups = wide.groupby(["analysis", "method"])
+    return groups.agg(runs=("held", "size"), tau2=("held", "mean"), prediction=("new", "mean")).reset_index()
+
+
+def failures(runs: Runs) -> pd.DataFrame:
+    """Refused and failed analyses. Reasons that differ only in a site's number count as one."""
+    if runs.failures.empty:
+        return pd.DataFrame()
+    reasons = runs.failures.assign(reason=[re.sub(r"(?<=_)\d+", "N", text) for text in runs.failures.reason])
+    return reasons.groupby(["analysis", "reason"]).agg(runs=("seed", "size")).reset_index()
