@@ -3,17 +3,16 @@
 import logging
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass
 
+from coordinator.exchange import Exchange
 from coordinator.federation import Federation
-from coordinator.listener import Exchange, Listener, connected_sites, exclusively
-from coordinator.proposals import journal, mailbox, question, require_roster, study_folder
+from coordinator.listener import Listener, exclusively
+from coordinator.proposals import journal, note_standing, question, require_roster, study_folder
 from coordinator.record import Progress, StudyRecord
 from coordinator.rounds import run_study
-from coordinator.transports import Carrier, Parcel
+from coordinator.transports import Parcel, Relay
 from protocol import link_pb2
-from protocol.certificates import expiry_warning
 from protocol.envelopes import Proposal, digest, open_answer, standing_words
 from protocol.errors import FederationError
 from protocol.link import MAX_PARCEL_BYTES, version_fault
@@ -27,7 +26,6 @@ _REMEDIES = {
     link_pb2.DECLINED: "Ask its steward, or propose a plan without it.",
 }
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.5, 30.0
-_FIRST_REMINDER_SECONDS = 5.0
 _KEPT = "The work so far is kept: the same command resumes it."
 
 
@@ -35,16 +33,14 @@ def run_proposal(
     federation: Federation,
     proposal: Proposal,
     wait: float,
-    carrier: Carrier | None = None,
+    relay: Relay | None = None,
     progress: Callable[[Progress], None] | None = None,
 ) -> StudyRecord:
-    """Run or resume a study, waiting at most `wait` seconds for each round. The default carrier is gRPC and files."""
-    with ExitStack() as held:
-        lock = study_folder(federation, proposal.label) / "run.lock"
-        held.enter_context(exclusively(lock, f"Another process is already running '{proposal.label}'."))
-        if carrier is None:
-            carrier = Exchange(mailbox(federation), held.enter_context(Listener(federation)))
-        return run_study(proposal.study, SignedTransport(federation, proposal, carrier, wait), progress)
+    """Run or resume a study, waiting at most `wait` seconds for each round."""
+    lock = study_folder(federation, proposal.label) / "run.lock"
+    with exclusively(lock, f"Another process is already running '{proposal.label}'."), Listener(federation) as listener:
+        transport = SignedTransport(federation, proposal, Exchange(federation, listener, relay), wait)
+        return run_study(proposal.study, transport, progress)
 
 
 @dataclass
@@ -61,7 +57,7 @@ class _Errand:
 class SignedTransport:
     """Seals requests, checks and journals replies, and never goes on without a site."""
 
-    def __init__(self, federation: Federation, proposal: Proposal, carrier: Carrier, wait: float) -> None:
+    def __init__(self, federation: Federation, proposal: Proposal, carrier: Exchange, wait: float) -> None:
         self._federation = federation
         self._proposal = proposal
         self._carrier = carrier
@@ -115,7 +111,7 @@ class SignedTransport:
             self._carrier.send(errand.parcel)
         replies = {}
         started = checked = time.monotonic()
-        reminder = _FIRST_REMINDER_SECONDS
+        reminder = self._carrier.usual_seconds
         while True:
             for parcel in self._carrier.receive(min(self._wait, 0.25)):
                 due = errands.get(parcel.site)
@@ -150,6 +146,7 @@ class SignedTransport:
             # Not asked for again: the file may still be on its way in, and asking would delete it.
             self._note(errand, f"has an unusable reply to {parcel.name}. {str(error).rstrip('.')}")
             return None
+        note_standing(self._federation, self._proposal, site, answer.standing, parcel.content)
         mismatch = version_fault(answer.hello, f"site '{site}'", "the coordinator")
         if answer.standing in _PASSING and not mismatch:
             self._note(errand, standing_words(answer.standing))
@@ -170,20 +167,7 @@ class SignedTransport:
         errand.trouble = trouble
 
     def _absent(self, errands: Mapping[str, _Errand]) -> str:
-        connected = connected_sites(self._federation) or ()
         return "\n".join(
-            f"  Site '{site}' {errand.trouble or self._whereabouts(errand.parcel, site in connected)}."
+            f"  Site '{site}' {errand.trouble or self._carrier.whereabouts(errand.parcel)}."
             for site, errand in errands.items()
         )
-
-    def _whereabouts(self, parcel: Parcel, connected: bool) -> str:
-        if not isinstance(self._carrier, Exchange):
-            return "has not replied"
-        member = self._federation.active(parcel.site)
-        if member.route == "folder":
-            path = mailbox(self._federation).request_path(parcel.site, parcel.name)
-            return f"needs {path} carried to it, and its reply put beside that file"
-        if connected:
-            return "is connected, and has not replied yet"
-        warning = member.certificate_expires and expiry_warning(member.certificate_expires)
-        return "is not connected" + (f"; its certificate {warning}" if warning else "")

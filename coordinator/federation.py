@@ -10,13 +10,12 @@ from filelock import FileLock
 from pydantic import AwareDatetime, Field
 
 from protocol import link_pb2
-from protocol.certificates import GUEST, Authority, Holder, certificate_fault, holder
-from protocol.enrolment import Charter, Invitation, Route, invitation_proof, open_application
+from protocol.certificates import GUEST, Authority, Credentials, Holder, certificate_fault, holder, key_matches
+from protocol.enrolment import Charter, Invitation, TransportName, invitation_proof, open_application
 from protocol.errors import FederationError, InputError, near_miss
-from protocol.files import write_atomically
 from protocol.identity import Identity, fingerprint
 from protocol.link import printable, site_label, split_address, version_fault
-from protocol.stored import Hex, Stored, private_folder, read_secret
+from protocol.stored import Hex, Stored, private_folder, read_secret, write_secret
 from protocol.variables import spelling_key
 
 log = logging.getLogger("fedcausal")
@@ -30,7 +29,7 @@ class Settings(Stored):
 
 class Member(Stored):
     site: str
-    route: Route
+    transport: TransportName
     token: Hex = Field(repr=False)
     invitation_expires: AwareDatetime
     identity: Hex | None = None  # None until the site joins
@@ -56,6 +55,8 @@ class Federation:
         self.charter = Charter.load(folder / "charter.json", "charter")
         self.identity = Identity.from_private_bytes(read_secret(folder / "identity.key"))
         self.authority = Authority(self.charter.authority.encode(), read_secret(folder / "authority.key"))
+        if not key_matches(Credentials(b"", self.authority.certificate, self.authority.key)):
+            raise InputError(f"The key {folder / 'authority.key'} is damaged. Restore it from a backup.")
         self.lock = FileLock(folder / "records.lock")
 
     @classmethod
@@ -72,8 +73,8 @@ class Federation:
             raise InputError(f"{folder} is not empty. Choose a new folder for the federation with --dir.")
         private_folder(folder)
         identity, authority = Identity.generate(), Authority.create()
-        write_atomically(folder / "identity.key", identity.private_bytes(), private=True)
-        write_atomically(folder / "authority.key", authority.key, private=True)
+        write_secret(folder / "identity.key", identity.private_bytes())
+        write_secret(folder / "authority.key", authority.key)
         charter = Charter(name=name, coordinator=identity.public, authority=authority.certificate.decode())
         charter.save(folder / "charter.json")
         Settings(address=address, listen=listen).save(folder / "federation.toml")
@@ -103,12 +104,13 @@ class Federation:
             raise FederationError(f"Site '{site}' was revoked on {member.revoked:%Y-%m-%d}. It needs a new invitation.")
         return member
 
-    def invite(self, site: str, route: Route, days: float, out: Path) -> Invitation:
+    def invite(self, site: str, transport: TransportName, days: float, out: Path) -> Invitation:
         """Write an invitation. Any earlier one for the site stops working."""
         _check_name(site, "site")
-        if route == "network" and not self.settings.address:
+        if transport == "grpc" and not self.settings.address:
             raise InputError(
-                "This federation has no address. Add `--by folder`, or set `address` and `listen` in federation.toml."
+                "This federation has no address. Add `--transport folder` or `--transport flower`, or set `address` "
+                "and `listen` in federation.toml."
             )
         with self.lock:
             for member in self.members():
@@ -120,13 +122,16 @@ class Federation:
             invitation = Invitation(
                 charter=self.charter,
                 site=site,
-                address=self.settings.address if route == "network" else None,
+                transport=transport,
+                address=self.settings.address if transport == "grpc" else None,
                 token=secrets.token_bytes(32),
                 expires=datetime.now(UTC) + timedelta(days=days),
-                guest_pass=(guest.key + guest.certificate).decode() if route == "network" else "",
+                guest_pass=(guest.key + guest.certificate).decode() if transport == "grpc" else "",
             )
             invitation.save(out)
-            member = Member(site=site, route=route, token=invitation.token, invitation_expires=invitation.expires)
+            member = Member(
+                site=site, transport=transport, token=invitation.token, invitation_expires=invitation.expires
+            )
             member.save(self._path(site))
         return invitation
 

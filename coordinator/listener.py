@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 from coordinator.federation import Federation
 from coordinator.proposals import delivery, mailbox, proposals
 from coordinator.transports import Parcel
-from coordinator.transports.folder import POLL_SECONDS, Mailbox
+from coordinator.transports.folder import POLL_SECONDS
 from coordinator.transports.grpc import Hub, Reception
 from protocol import link_pb2
 from protocol.certificates import Holder
@@ -130,21 +130,3 @@ class Listener:
         for reply in hub.receive(seconds):
             self._sent.discard((reply.site, reply.name))
             write_atomically(self._mailbox.reply_path(reply.site, reply.name), reply.content)
-
-
-class Exchange:
-    """The default `Carrier`: the exchange folder, served to gRPC sites while a steward carries it to the others."""
-
-    def __init__(self, files: Mailbox, listener: Listener) -> None:
-        self._files = files
-        self._listener = listener
-
-    def send(self, request: Parcel) -> None:
-        self._files.send(request)
-
-    def receive(self, seconds: float) -> list[Parcel]:
-        self._listener.step(min(seconds, POLL_SECONDS))
-        return self._files.receive(0)
-
-    def settle(self, site: str, name: str) -> None:
-        self._files.settle(site, name)

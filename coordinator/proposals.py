@@ -13,6 +13,7 @@ from coordinator.transports.journal import Journal
 from protocol import link_pb2
 from protocol.envelopes import LABEL, Proposal, open_answer, seal, standing_words
 from protocol.errors import FedcausalError, FederationError, InputError, near_miss
+from protocol.files import write_atomically
 from protocol.link import MAX_PARCEL_BYTES, hello, printable
 from protocol.plan import Study, read_study
 from protocol.stored import StoredProposal, read_limited
@@ -38,10 +39,13 @@ def proposals(federation: Federation) -> list[Proposal]:
 
 
 def find_proposal(federation: Federation, wanted: str) -> Proposal:
-    """By its label, or the latest proposal of the plan in a study file."""
+    """By its label or fingerprint, or the latest proposal of the plan in a study file."""
     known = {proposal.label: proposal for proposal in proposals(federation)}
     if wanted in known:
         return known[wanted]
+    for proposal in known.values():
+        if proposal.fingerprint == wanted:
+            return proposal
     if Path(wanted).is_file():
         plan = read_study(wanted).digest
         for proposal in reversed(known.values()):
@@ -121,6 +125,15 @@ def require_roster(federation: Federation, proposal: Proposal) -> None:
                 f"Site '{site}' has been revoked since '{proposal.label}' was proposed. Invite it again or take it "
                 "out of the plan, then propose the study again."
             )
+
+
+def note_standing(federation: Federation, proposal: Proposal, site: str, now: link_pb2.Standing, sealed: bytes) -> None:
+    """Keep `standing` true of a site that does not dial in, whose decisions may come only as replies in a run."""
+    path = mailbox(federation).reply_path(site, _delivery_name(proposal))
+    if now in (link_pb2.UNDECIDED, link_pb2.DECLINED):
+        write_atomically(path, sealed)
+    elif now == link_pb2.APPROVED and standing(federation, proposal, site) != standing_words(now):
+        path.unlink(missing_ok=True)
 
 
 def standing(federation: Federation, proposal: Proposal, site: str) -> str:

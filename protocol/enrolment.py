@@ -16,7 +16,7 @@ from protocol.stored import STORED_FORMAT, Hex, Stored, read_limited, require_fo
 
 _PURPOSE = "enrolment"
 
-Route = Literal["network", "folder"]
+TransportName = Literal["grpc", "folder", "flower"]
 
 
 class Charter(Stored):
@@ -36,7 +36,8 @@ class Invitation(Stored):
 
     charter: Charter
     site: str
-    address: str | None  # None: the site has no network path
+    transport: TransportName
+    address: str | None  # None unless the site dials in
     token: Hex = Field(repr=False)
     expires: AwareDatetime
     # TLS is mutual from the first byte. This pass gets a caller as far as asking to enrol, and no further.

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -16,6 +17,8 @@ from protocol.section import Section, describe_faults
 STORED_FORMAT = 1
 _MAX_RECORD_BYTES = 32 * 2**20
 _EDITABLE = ("federation.toml", "site.toml")
+# PEM allows text before its first block, so other tools still read a key file that starts with this line.
+_SECRET_HEADING = re.compile(rb"fedcausal format (\d{1,9})\n")
 
 Hex = Annotated[
     bytes,
@@ -43,7 +46,14 @@ def read_secret(path: Path) -> bytes:
     content = read_limited(path, _MAX_RECORD_BYTES, "key file")
     if os.name == "posix" and path.stat().st_mode & 0o077:
         raise InputError(f"Other users can open the key file {path}. Run: chmod 600 {shlex.quote(str(path))}")
+    if heading := _SECRET_HEADING.match(content):
+        require_format(int(heading[1]), path)
+        return content[heading.end() :]
     return content
+
+
+def write_secret(path: Path, content: bytes) -> None:
+    write_atomically(path, b"fedcausal format %d\n%b" % (STORED_FORMAT, content), private=True)
 
 
 def private_folder(path: Path) -> None:

@@ -46,6 +46,10 @@ class Decision(Stored):
     grant: Grant | None  # outlives a withdrawal, so that approving again cannot wipe the slate
 
 
+class Turn(Stored):
+    process: Hex
+
+
 @dataclass(frozen=True)
 class Docket:
     """One proposal at one site."""
@@ -60,7 +64,10 @@ class Docket:
     @property
     def turn_path(self) -> Path:
         """Exists once the site has begun to answer, and names the process that answered last."""
-        return self.folder / "answering"
+        return self.folder / "answering.json"
+
+    def turn(self) -> Turn | None:
+        return Turn.load(self.turn_path, "record of answering") if self.turn_path.is_file() else None
 
     def lock(self) -> FileLock:
         return FileLock(self.folder / "lock")

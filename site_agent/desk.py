@@ -8,11 +8,10 @@ from pathlib import Path
 from protocol import link_pb2
 from protocol.envelopes import Proposal, digest, open_question, seal
 from protocol.errors import FedcausalError, FederationError, PlanError
-from protocol.files import write_atomically
 from protocol.link import hello, printable, version_fault
 from protocol.messages import MAX_MESSAGE_BYTES
 from site_agent.approval import Approval, cohort_digest
-from site_agent.decisions import Docket, Grant
+from site_agent.decisions import Docket, Grant, Turn
 from site_agent.home import SiteHome
 from site_agent.site import Site
 
@@ -37,7 +36,7 @@ def answer_envelope(folder: Path, sealed: bytes) -> bytes:
 class Desk:
     def __init__(self, home: SiteHome) -> None:
         self._home = home
-        self._token = secrets.token_bytes(16)
+        self._turn = Turn(process=secrets.token_bytes(16))
         self._sites: dict[bytes, Callable[[bytes], bytes]] = {}  # by the approval's secret, last used last
         self._reported: dict[bytes, str] = {}
 
@@ -102,9 +101,9 @@ class Desk:
     def _reply(self, docket: Docket, grant: Grant, request: bytes) -> bytes:
         # Taken out while in use: after a failure, or an answer by another process, only the log knows what has left.
         handle = self._sites.pop(grant.secret, None)
-        if handle is None or not docket.turn_path.is_file() or docket.turn_path.read_bytes() != self._token:
+        if docket.turn() != self._turn or handle is None:
             handle = self._load(docket, grant)
-            write_atomically(docket.turn_path, self._token, private=True)
+            self._turn.save(docket.turn_path)
         reply = handle(request)
         self._sites = dict([*self._sites.items(), (grant.secret, handle)][-_STUDIES_IN_MEMORY:])
         return reply

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field
 
-from protocol.enrolment import Charter
+from protocol.enrolment import Charter, TransportName
 from protocol.errors import InputError
 from protocol.identity import Identity, fingerprint
 from protocol.stored import Stored, read_secret
@@ -16,7 +16,8 @@ from site_agent.policy import Policy, read_policy
 
 class Settings(Stored):
     site: str
-    address: str | None = Field(None, description="The coordinator's HOST:PORT; absent with no network path.")
+    transport: TransportName
+    address: str | None = Field(None, description="The coordinator's HOST:PORT; absent unless the site dials in.")
     proxy: str | None = Field(None, repr=False, description="An HTTP proxy to dial through.")
 
 

@@ -19,14 +19,18 @@ from protocol.enrolment import Charter, Invitation, apply
 from protocol.errors import FederationError, InputError
 from protocol.files import write_atomically
 from protocol.identity import Identity, fingerprint
-from protocol.stored import private_folder, read_secret
+from protocol.link import site_label
+from protocol.stored import private_folder, read_secret, write_secret
 from site_agent.audit import AuditLog
 from site_agent.dialer import Line
 from site_agent.home import Settings, SiteHome, check_proxy
 from site_agent.policy import Policy
 
-APPLICATION_FILE = "application.join"
 _CERTIFICATE_START = b"-----BEGIN CERTIFICATE-----"
+
+
+def application_path(folder: Path, site: str) -> Path:
+    return folder / f"{site_label(site)}.application"
 
 
 def _credentials(charter: Charter, pem: bytes) -> Credentials:
@@ -46,7 +50,7 @@ def _default_policy() -> str:
 def _obtain_certificate(folder: Path, site: str, charter: Charter, guest: Line, token: bytes | None) -> None:
     identity, key = Identity.from_private_bytes(read_secret(folder / "identity.key")), new_key()
     issued = guest.call("Enrol", apply(site, charter, identity, signing_request(key), token))
-    write_atomically(folder / "tls.pem", key + issued.pem, private=True)
+    write_secret(folder / "tls.pem", key + issued.pem)
 
 
 def join(folder: Path, path: Path, proxy: str | None, expected: str | None) -> SiteHome:
@@ -54,6 +58,8 @@ def join(folder: Path, path: Path, proxy: str | None, expected: str | None) -> S
     invitation = Invitation.load(path, "invitation")
     charter, site = invitation.charter, invitation.site
     check_proxy(proxy)
+    if proxy and not invitation.address:
+        raise InputError(f"--proxy is for a site that dials in, and this invitation is for {invitation.transport}.")
     actual = fingerprint(charter.digest)
     if expected is not None and "".join(filter(str.isalnum, expected.lower())) != actual.replace("-", ""):
         raise InputError(f"This invitation is from a federation with another fingerprint: {actual}. Do not use it.")
@@ -66,26 +72,30 @@ def join(folder: Path, path: Path, proxy: str | None, expected: str | None) -> S
         raise InputError(f"{folder} is not empty. Choose a new folder for the site with --dir.")
     private_folder(folder)
     if not unfinished:
-        write_atomically(folder / "identity.key", Identity.generate().private_bytes(), private=True)
+        write_secret(folder / "identity.key", Identity.generate().private_bytes())
     identity = Identity.from_private_bytes(read_secret(folder / "identity.key"))
     if invitation.address:
         guest = _credentials(charter, invitation.guest_pass.encode())
         if fault := certificate_fault(guest.certificate, guest.authority):
             raise InputError(f"The pass in the invitation {fault}.")
         _obtain_certificate(folder, site, charter, Line(invitation.address, guest, proxy), invitation.token)
-        write_atomically(folder / "guest.pem", invitation.guest_pass, private=True)
+        write_secret(folder / "guest.pem", invitation.guest_pass.encode())
     else:
         application = apply(site, charter, identity, b"", invitation.token)
-        write_atomically(folder / APPLICATION_FILE, application.SerializeToString())
+        write_atomically(application_path(folder, site), application.SerializeToString())
     charter.save(folder / "charter.json")
     write_atomically(folder / "policy.toml", _default_policy())
     text = f"Joined the federation {charter.name!r} ({actual}) as {site!r}."
     AuditLog(folder / "audit.log", identity).append({"event": "joined", "text": text})
-    Settings(site=site, address=invitation.address, proxy=proxy).save(folder / "site.toml")
+    Settings(site=site, transport=invitation.transport, address=invitation.address, proxy=proxy).save(
+        folder / "site.toml"
+    )
     return SiteHome(folder)
 
 
 def _line(home: SiteHome, file: str) -> Line:
+    if home.settings.transport == "flower":
+        raise InputError("This site joined for Flower, so it has no certificate. It answers while its SuperNode runs.")
     if not home.settings.address:
         raise InputError("This site joined with no network path. It answers files, with `fedcausal site answer`.")
     path = home.folder / file

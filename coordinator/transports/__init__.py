@@ -34,3 +34,11 @@ class Carrier(Protocol):
     def settle(self, site: str, name: str) -> None:
         """This request needs no more delivering."""
         ...
+
+
+class Relay(Carrier, Protocol):
+    """A carrier that another system runs, such as Flower. It is used beside gRPC and files."""
+
+    def whereabouts(self, site: str) -> str:
+        """Why a site has not replied, to finish a sentence that starts with its name."""
+        ...

@@ -6,7 +6,7 @@ import sys
 import typer
 import typer.core
 
-from fedcausal.cli import coordinator, plans, report, run, site
+from fedcausal.cli import coordinator, flower, plans, report, run, site, synthetic
 from protocol.errors import FedcausalError
 
 # Where rich is installed, typer 0.20 escapes plain help for it too, and prints "\[required]".
@@ -25,6 +25,8 @@ app.command()(plans.init)
 app.command()(plans.check)
 app.command()(plans.schema)
 app.command()(report.report)
+app.command()(synthetic.synthetic_trial)
+coordinator.app.command()(flower.flower)
 app.add_typer(coordinator.app, name="coordinator")
 app.add_typer(site.app, name="site")
 

@@ -13,7 +13,7 @@ from protocol.errors import FederationError, InputError
 if TYPE_CHECKING:
     from coordinator.federation import Federation, Member
     from coordinator.record import Progress
-    from coordinator.transports import Carrier
+    from coordinator.transports import Relay
 
 app = typer.Typer(
     help="Coordinate a real federation: init, invite, serve, propose, run.",
@@ -26,11 +26,19 @@ FolderFlag = Annotated[
     Path, typer.Option("--dir", metavar="DIR", envvar="FEDCAUSAL_FEDERATION", help="The federation's folder.")
 ]
 SiteArgument = Annotated[str, typer.Argument(metavar="SITE", help="The site's name, as study files spell it.")]
+WaitFlag = Annotated[
+    float, typer.Option(min=0, metavar="SECONDS", help="How long to wait for each round, before naming who is away.")
+]
+ProposalArgument = Annotated[
+    str, typer.Argument(metavar="PROPOSAL", help="A proposal's label or fingerprint, or its study file.")
+]
+DEFAULT_WAIT = 600
 
 
-class Route(StrEnum):
-    network = "network"
+class SiteTransport(StrEnum):
+    grpc = "grpc"
     folder = "folder"
+    flower = "flower"
 
 
 def _federation(folder: Path) -> "Federation":
@@ -43,7 +51,7 @@ def _federation(folder: Path) -> "Federation":
 def init(
     name: Annotated[str, typer.Argument(metavar="NAME", help="What the sites will see the federation called.")],
     address: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="What sites dial. Leave out if all exchange files.")
+        str | None, typer.Option(metavar="HOST:PORT", help="What sites dial. Leave out if none will.")
     ] = None,
     listen: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Where to listen, if not on that port of every interface.")
@@ -58,18 +66,21 @@ def init(
     say(f"Federation fingerprint: {federation.fingerprint}")
     say(
         "Next: `fedcausal coordinator invite SITE` for each site"
-        + (", and `serve`." if address else ", `--by folder`.")
+        + (", and `serve`." if address else ", with `--transport folder` or `--transport flower`.")
     )
 
 
 @app.command()
 def invite(
     site: SiteArgument,
-    by: Annotated[Route, typer.Option(help="network: the site dials in. folder: files are carried.")] = Route.network,
+    transport: Annotated[
+        SiteTransport,
+        typer.Option(help="grpc: the site dials in. folder: files are carried. flower: it runs a SuperNode."),
+    ] = SiteTransport.grpc,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Where to write it. [default: SITE.invitation]")
     ] = None,
-    days: Annotated[int, typer.Option(min=1, max=365, help="How long the invitation lasts.")] = 14,
+    days: Annotated[int, typer.Option(min=1, max=365, metavar="DAYS", help="How long the invitation lasts.")] = 14,
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
     """Write a one-time invitation for a site. An earlier one for that site stops working."""
@@ -79,7 +90,7 @@ def invite(
     out = out or Path(f"{site_label(site)}.invitation")
     if out.exists() and out.suffix != ".invitation":
         raise InputError(f"{out} exists already and is left as it is. Name another file with --out.")
-    invitation = federation.invite(site, "folder" if by is Route.folder else "network", days, out)
+    invitation = federation.invite(site, transport.value, days, out)
     say(f"Wrote {out}. It lets '{site}' join once, until {invitation.expires:%Y-%m-%d}. Send it privately.")
     say(f"Give the federation's fingerprint by another route: {federation.fingerprint}")
 
@@ -89,7 +100,7 @@ def admit(
     application: Annotated[Path, typer.Argument(metavar="FILE", help="The application that `site join` wrote.")],
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
-    """Enrol a site that was invited with `--by folder`."""
+    """Enrol a site that was invited with `--transport folder` or `--transport flower`."""
     from protocol.enrolment import open_application, read_enrolment
     from protocol.identity import fingerprint
 
@@ -113,7 +124,7 @@ def revoke(site: SiteArgument, folder: FolderFlag = DEFAULT_FOLDER) -> None:
 def propose(
     study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")],
     label: Annotated[
-        str | None, typer.Option(metavar="NAME", help="What commands will call it. [default: the file's name]")
+        str | None, typer.Option(metavar="LABEL", help="What commands will call it. [default: the file's name]")
     ] = None,
     again: Annotated[bool, typer.Option("--again", help="Start a proposed plan over, with new approvals.")] = False,
     folder: FolderFlag = DEFAULT_FOLDER,
@@ -128,10 +139,12 @@ def propose(
     else:
         say(f"This plan is proposed already, as '{proposal.label}'. To start it over with new approvals, add --again.")
     say(f"Proposal fingerprint: {proposal.fingerprint}")
-    for site in proposal.roster:
-        if federation.active(site).route == "folder":
+    transports = {site: federation.active(site).transport for site in proposal.roster}
+    for site, transport in transports.items():
+        if transport == "folder":
             say(f"Carry {proposals.mailbox(federation).tray(site)} to '{site}'.")
-    say(f"Next: `fedcausal coordinator status`, then `fedcausal coordinator run {proposal.label} --out results`.")
+    command = "flower" if "flower" in transports.values() else "run"
+    say(f"Next: `fedcausal coordinator status`, then `fedcausal coordinator {command} {proposal.label} --out results`.")
 
 
 def _state(member: "Member", connected: tuple[str, ...]) -> str:
@@ -142,7 +155,9 @@ def _state(member: "Member", connected: tuple[str, ...]) -> str:
     if member.identity is None:
         live = member.invitation_expires > datetime.now(UTC)
         return f"{'invited until' if live else 'invitation expired on'} {member.invitation_expires:%Y-%m-%d}"
-    return "by folder" if member.route == "folder" else "connected" if member.site in connected else "not connected"
+    if member.transport != "grpc":
+        return "joined"
+    return "connected" if member.site in connected else "not connected"
 
 
 def _warn_of_expiry(federation: "Federation") -> None:
@@ -168,6 +183,7 @@ def status(folder: FolderFlag = DEFAULT_FOLDER) -> None:
     rows = [
         (
             member.site,
+            member.transport,
             _state(member, connected or ()),
             fingerprint(member.identity) if member.identity else "",
             f"{member.certificate_expires:%Y-%m-%d}" if member.certificate_expires else "",
@@ -175,7 +191,8 @@ def status(folder: FolderFlag = DEFAULT_FOLDER) -> None:
         for member in federation.members()
     ]
     say()
-    say_table([("Site", "State", "Fingerprint", "Certificate until"), *rows] if rows else [("No site is invited.",)])
+    heading = ("Site", "Transport", "State", "Fingerprint", "Certificate until")
+    say_table([heading, *rows] if rows else [("No site is invited.",)])
     for proposal in proposals(federation):
         begun = journal(federation, proposal).rounds_begun()
         say(f"\nProposal '{proposal.label}' of {proposal.proposed[:10]}: {proposal.study.name}")
@@ -205,12 +222,9 @@ def serve(folder: FolderFlag = DEFAULT_FOLDER) -> None:
 
 @app.command()
 def run(
-    proposal: Annotated[str, typer.Argument(metavar="PROPOSAL", help="A proposal's label, or its study file.")],
+    proposal: ProposalArgument,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where results.json, estimates.csv and report.html go.")],
-    wait: Annotated[
-        float,
-        typer.Option(min=0, metavar="SECONDS", help="How long to wait for each round, before naming who is away."),
-    ] = 600,
+    wait: WaitFlag = DEFAULT_WAIT,
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
     """Run a proposed study, or resume it where it stopped.
@@ -220,8 +234,8 @@ def run(
     raise typer.Exit(run_and_save(folder, proposal, out, wait))
 
 
-def run_and_save(folder: Path, wanted: str, out: Path, wait: float, carrier: "Carrier | None" = None) -> int:
-    """The whole of `run`, over any carrier. Returns the exit status."""
+def run_and_save(folder: Path, wanted: str, out: Path, wait: float, relay: "Relay | None" = None) -> int:
+    """The whole of `run`, with or without Flower as a relay. Returns the exit status."""
     if math.isnan(wait):
         raise InputError("--wait takes a number of seconds.")
     with until_stopped("Stopped. The work so far is kept: the same command resumes it.", 130):
@@ -237,14 +251,14 @@ def run_and_save(folder: Path, wanted: str, out: Path, wait: float, carrier: "Ca
         federation = _federation(folder)
         proposal, out = find_proposal(federation, wanted), writable_folder(out)
         _warn_of_expiry(federation)
-        record = run_proposal(federation, proposal, wait, carrier, progress)
+        record = run_proposal(federation, proposal, wait, relay, progress)
 
         from rich.console import Console
 
-        from coordinator.results import Results
+        from coordinator.results import results_of
         from coordinator.terminal import show
 
-        results = Results.from_record(record)
+        results = results_of(record)
         results.save(out)
         show(results, Console())
         say(f"\nSaved in {out}: report.html, estimates.csv, results.json")

@@ -5,7 +5,7 @@ import signal
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import typer
 
@@ -37,7 +37,9 @@ class _Lines(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         stamp = time.strftime("%Y-%m-%d %H:%M:%S ") if self._stamped else ""
-        typer.echo(_plain(stamp + record.getMessage()), file=sys.stderr)
+        # A full disk under the output must not keep a party from telling the other what is wrong.
+        with suppress(OSError):
+            typer.echo(_plain(stamp + record.getMessage()), file=sys.stderr)
 
 
 @contextmanager

@@ -48,7 +48,8 @@ def join(
     if home.settings.address:
         say(f"Joined '{home.charter.name}' as '{home.name}'.")
     else:
-        say(f"To finish joining as '{home.name}', carry {folder / membership.APPLICATION_FILE} to the coordinator.")
+        application = membership.application_path(folder, home.name)
+        say(f"To finish joining as '{home.name}', send {application} to the coordinator. It holds only public keys.")
     say("Confirm both fingerprints with the coordinator, by another route than the invitation took:")
     say_table([("Federation", identity.fingerprint(home.charter.digest)), ("This site", home.fingerprint)])
     say(f"Your disclosure policy is {folder / 'policy.toml'}. Back up {folder}, and keep it private.")
@@ -92,7 +93,7 @@ def serve(folder: FolderFlag = DEFAULT_FOLDER) -> None:
 
 @app.command()
 def answer(
-    place: Annotated[Path, typer.Argument(metavar="FOLDER|FILE", help="Carried .request files, or one of them.")],
+    place: Annotated[Path, typer.Argument(metavar="FILE|FOLDER", help="Carried .request files, or one of them.")],
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
     """Answer carried requests. Each .reply is written beside its request, to be inspected and carried back."""

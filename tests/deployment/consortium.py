@@ -33,8 +33,8 @@ def free_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
-def eventually(condition, explain=lambda: ""):
-    deadline = time.monotonic() + PATIENCE_SECONDS
+def eventually(condition, explain=lambda: "", seconds=PATIENCE_SECONDS):
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, explain()
         time.sleep(0.02)
@@ -134,9 +134,9 @@ class Consortium:
         succeeded(self.coordinator("invite", site, "--out", invitation, *options))
         return invitation
 
-    def enrol_by_folder(self, site):
-        succeeded(self.site(site, "join", self.invite(site, "--by", "folder")))
-        succeeded(self.coordinator("admit", self.home(site) / "application.join"))
+    def enrol(self, site, transport):
+        succeeded(self.site(site, "join", self.invite(site, "--transport", transport)))
+        succeeded(self.coordinator("admit", self.home(site) / f"{site}.application"))
 
     def approve(self, site, *options, label="trial"):
         return self.site(site, "approve", label, "--data", self.data(site), "--yes", *options)
@@ -148,3 +148,27 @@ class Consortium:
         assert expected.ok and wanted["estimates"]
         for key in ("estimates", "tests", "rounds"):
             assert saved[key] == wanted[key]
+
+
+class Carried(Consortium):
+    """Sites that answer files, and so need no process of their own."""
+
+    def tray(self, site):
+        return self.federation / "exchange" / site
+
+    def run(self, label="trial"):
+        return self.coordinator("run", label, "--out", self.root / "results", "--wait", 0)
+
+    def answer(self, site):
+        return self.site(site, "answer", self.tray(site))
+
+    def advance(self):
+        """One trip to every site, and a run that takes in the replies."""
+        for site in self.sites:
+            succeeded(self.answer(site))
+        return self.run()
+
+    def drop_a_patient(self, site):
+        before = self.data(site).read_text()
+        self.data(site).write_text("".join(before.splitlines(keepends=True)[:-1]))
+        return before

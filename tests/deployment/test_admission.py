@@ -57,7 +57,7 @@ def test_an_invitation_works_once_and_only_the_latest(consortium, tmp_path):
 
 def test_an_expired_invitation_is_refused_whatever_its_file_says(consortium):
     path = consortium.place("late") / "late.invitation"
-    Federation(consortium.federation).invite("late", "network", -1, path)
+    Federation(consortium.federation).invite("late", "grpc", -1, path)
     assert "invitation expired" in consortium.site("late", "join", path).err
     path.write_text(json.dumps({**json.loads(path.read_text()), "expires": "2999-01-01T00:00:00Z"}))
     assert "turned this site away. The invitation for site 'late' expired" in consortium.site("late", "join", path).err

@@ -1,0 +1,28 @@
+import shutil
+
+import pytest
+
+from tests.deployment.consortium import Carried, succeeded
+
+
+@pytest.fixture(scope="session")
+def approved(tmp_path_factory):
+    consortium = Carried(tmp_path_factory.mktemp("carried"))
+    succeeded(consortium.coordinator("init", "Test"))
+    for site in consortium.sites:
+        consortium.enrol(site, "folder")
+    succeeded(consortium.coordinator("propose", consortium.plan))
+    for site in consortium.sites:
+        succeeded(consortium.answer(site))
+        succeeded(consortium.approve(site))
+    assert consortium.run().status == 1
+    return consortium, shutil.copytree(consortium.root, tmp_path_factory.mktemp("backup") / "all")
+
+
+@pytest.fixture
+def consortium(approved):
+    """Three sites that have approved, with the first round's requests waiting."""
+    consortium, backup = approved
+    shutil.rmtree(consortium.root)
+    shutil.copytree(backup, consortium.root)
+    return consortium

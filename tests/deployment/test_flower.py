@@ -1,0 +1,211 @@
+"""Both halves of the Flower app, joined by a stand-in for the Grid. test_superlink.py uses the real one."""
+
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+from contextlib import nullcontext
+from importlib.util import find_spec
+
+import pytest
+
+from protocol.envelopes import open_answer
+from protocol.errors import FedcausalError
+from site_agent.desk import answer_envelope
+from site_agent.home import SiteHome
+from tests.deployment.consortium import ROOT, Carried, succeeded
+
+if find_spec("flwr") is None:
+    pytest.skip("needs the extra `flower`", allow_module_level=True)
+
+from fedcausal.flower import SWITCHES, client, relay, server  # first, as it switches off Flower's outbound calls
+from fedcausal.flower.records import NODE_SETTING, field, pack
+
+# isort: split
+from flwr.app import Context, Error, Message, RecordDict
+from flwr.common.constant import ErrorCode
+from flwr.supercore.task_identity import TaskIdentity
+
+
+@pytest.fixture(autouse=True)
+def inside_flower(monkeypatch):
+    for name in ("_run_id", "_node_id", "_task_id"):
+        monkeypatch.setattr(TaskIdentity, name, 1)
+    monkeypatch.setattr(relay, "FIRST_RETRY_SECONDS", 0.01)
+    monkeypatch.setattr(relay, "CENSUS_SECONDS", 0.01)
+    monkeypatch.setattr(sys, "tracebacklimit", 1000, raising=False)
+    # The halves share this process, so a node must not add a handler that prints the coordinator's lines too.
+    monkeypatch.setattr(client, "logging_to_terminal", lambda *_, **__: nullcontext())
+
+
+def context(node=0, node_config=None, run_config=None):
+    return Context(1, node, node_config or {}, RecordDict(), run_config or {})
+
+
+class Grid:
+    """Hands each message to the ClientApp, with the settings of the node that it is for."""
+
+    def __init__(self, folders):
+        self.folders, self.traffic = dict(enumerate(folders, 11)), []
+
+    def get_node_ids(self):
+        return list(self.folders)
+
+    def deliver(self, message, node):
+        folder = self.folders[node]
+        return client.app(message, context(node, {NODE_SETTING: str(folder)} if folder else {}))
+
+    def send_and_receive(self, messages, *, timeout=None):
+        (message,) = messages
+        reply = self.deliver(message, message.metadata.dst_node_id)
+        self.traffic.append((message, reply))
+        return [reply] if reply else []
+
+
+def homes(consortium):
+    return [consortium.home(site) for site in consortium.sites]
+
+
+def write_app(consortium, *options):
+    out, app = consortium.root / "results", consortium.root / "app"
+    return consortium.coordinator("flower", "trial", "--out", out, "--app", app, *options)
+
+
+def run(consortium, grid, wait=60, **overrides):
+    succeeded(write_app(consortium, "--wait", wait))
+    project = tomllib.loads((consortium.root / "app/pyproject.toml").read_text())
+    server.app(grid, context(run_config=project["tool"]["flwr"]["app"]["config"] | overrides))
+
+
+def test_flower_carries_the_same_bytes_as_files_do_and_matches_memory(consortium):
+    by_file = (consortium.tray("north") / "trial.round-1.request").read_bytes()
+    grid = Grid(homes(consortium))
+    run(consortium, grid)
+    consortium.assert_matches_memory(consortium.root / "results")
+    carried = {field(asked, "envelope", bytes): field(reply, "envelope", bytes) for asked, reply in grid.traffic}
+    assert carried[by_file] == answer_envelope(consortium.home("north"), by_file)
+    for site in consortium.sites:
+        assert "intact" in succeeded(consortium.site(site, "audit", "verify"))
+        assert "by_center" in succeeded(consortium.site(site, "audit", "show"))
+
+
+def test_lost_messages_and_failed_nodes_only_delay_a_study_in_which_one_site_answers_files(consortium, monkeypatch):
+    class Unreliable(Grid):
+        def deliver(self, message, node):
+            if node == 11 and len(self.traffic) % 4 == 0:
+                return None
+            if node == 12 and len(self.traffic) % 5 == 0:
+                return Message(Error(ErrorCode.NODE_UNAVAILABLE), reply_to=message)
+            return super().deliver(message, node)
+
+    def carry_files(self, seconds):
+        for path in consortium.tray("island").glob("*round*.request"):
+            if not path.with_suffix(".reply").exists():
+                path.with_suffix(".reply").write_bytes(answer_envelope(consortium.home("island"), path.read_bytes()))
+
+    monkeypatch.setattr("coordinator.listener.Listener.step", carry_files)
+    run(consortium, Unreliable(homes(consortium)[:2]))
+    consortium.assert_matches_memory(consortium.root / "results")
+
+
+def test_a_sites_policy_still_refuses(consortium):
+    (consortium.home("south") / "policy.toml").write_text("min_rows = 5000\n")
+    succeeded(consortium.approve("south"))
+    with pytest.raises(FedcausalError, match="refused or failed"):
+        run(consortium, Grid(homes(consortium)))
+    assert "min_rows" in (consortium.root / "results/results.json").read_text()
+
+
+def test_a_missing_site_is_named_with_what_is_wrong_at_each_unknown_node(tmp_path, consortium):
+    own = Carried(tmp_path, ("north",))
+    succeeded(own.coordinator("init", "Other"))
+    own.enrol("north", "flower")
+    assert "coordinator flower trial" in succeeded(own.coordinator("propose", own.plan))
+    assert "answers over Flower" in own.run().err
+    assert "SuperNode runs" in own.site("north", "serve").err
+    with pytest.raises(FedcausalError) as stopped:
+        run(own, Grid([None, tmp_path / "nowhere", consortium.home("north")]), wait=1)
+    for words in (
+        "Site 'north' is on no SuperNode",
+        "11 was started without fedcausal-site",
+        "12 cannot open its site folder",
+        "13 does not hold the key of any site",
+        "the same command resumes it",
+    ):
+        assert words in str(stopped.value)
+
+
+def test_a_node_that_passes_on_anothers_roll_call_is_sent_no_request(consortium):
+    class Echo(Grid):
+        def deliver(self, message, node):
+            return super().deliver(message, 99 if node == 11 else node)
+
+        def get_node_ids(self):
+            return [11]
+
+    grid = Echo([])
+    grid.folders[99] = consortium.home("north")
+    with pytest.raises(FedcausalError, match="incomplete"):
+        run(consortium, grid, wait=0.3)
+    assert grid.traffic and not any(field(asked, "envelope", bytes) for asked, _ in grid.traffic)
+
+
+def test_no_errors_text_travels_and_the_run_cannot_choose_the_folder(consortium, monkeypatch, caplog):
+    def ask(content, node_config, run_config=None):
+        return client.app(Message(content, 11, "query"), context(11, node_config, run_config))
+
+    def fail(*_):
+        raise ValueError("PATIENT-4711")
+
+    caplog.set_level(logging.WARNING)
+    home = SiteHome(consortium.home("north"))
+    setting = {NODE_SETTING: str(home.folder)}
+    request = pack(envelope=(consortium.tray("north") / "trial.round-1.request").read_bytes())
+    assert field(ask(request, {}, setting), "fault", int)
+    assert field(ask(pack(format=2), setting), "fault", int)
+    forged = field(ask(pack(envelope=b"not signed"), setting), "envelope", bytes)
+    assert not open_answer(forged, "north", home.identity.public).reply
+    monkeypatch.setattr("site_agent.desk.answer_envelope", fail)
+    assert set(ask(request, setting).content["fedcausal"]) == {"format", "fault"}
+    assert "PATIENT-4711" in caplog.text
+
+
+def test_the_written_app_builds_holds_nothing_else_and_overwrites_nothing(consortium):
+    from flwr.cli.build import build_fab_from_disk
+
+    app = consortium.root / "app"
+    written = write_app(consortium)
+    assert "FLWR_TELEMETRY_ENABLED=0" in succeeded(written) and "runs any app" in written.err
+    assert tomllib.loads((app / "pyproject.toml").read_text())["project"]["dependencies"] == []
+    (app / "left_here.py").write_text("secret = 1\n")
+    bundle = build_fab_from_disk(app)
+    assert b"study_client.py" in bundle and b"left_here" not in bundle
+    with pytest.raises(FedcausalError, match="Upgrade fedcausal"):
+        run(consortium, Grid([]), format=2)
+    (app / "pyproject.toml").write_text("[project]\nname = 'mine'\n")
+    assert write_app(consortium).status == 2 and "mine" in (app / "pyproject.toml").read_text()
+    shutil.rmtree(app)
+    assert write_app(consortium, "--wait", 0).status == 2 and not app.exists()
+
+
+def python(script, *arguments, path=ROOT):
+    environment = {name: value for name, value in os.environ.items() if name not in SWITCHES}
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    return subprocess.run(command, env=environment | {"PYTHONPATH": str(path)}, capture_output=True, text=True)
+
+
+def test_the_switches_are_set_before_flower_is_imported_and_a_late_start_is_reported(tmp_path):
+    (tmp_path / "flwr").mkdir()
+    (tmp_path / "flwr/__init__.py").write_text(f"import os\nprint([os.environ.get(name) for name in {[*SWITCHES]}])")
+    path = f"{tmp_path}{os.pathsep}{ROOT}"
+    assert python("import fedcausal.flower.records", path=path).stdout == "['0', '1', '1']\n"
+    late = python("import flwr, fedcausal.flower as f; print(f.SWITCH_WARNING)", path=path)
+    assert "without the switches" in late.stdout and "FLWR_DISABLE_UPDATE_CHECK=1" in late.stdout
+
+
+def test_without_the_extra_the_command_says_how_to_get_it():
+    script = "import sys; sys.modules['flwr'] = None; from fedcausal.cli import main; main()"
+    done = python(script, "coordinator", "flower", "trial", "--out", "results")
+    assert done.returncode == 2 and done.stderr.startswith("Error: This needs Flower") and "[flower]" in done.stderr
