@@ -1,13 +1,91 @@
 """The audit log in plain words."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
+from site_agent.wording import LEGEND, amounts, counted, paragraph, rule_in_words
 
-def describe_log(entries: Sequence[Mapping[str, Any]]) -> str:
-    """What the site was asked and what left it, as plain text ready to print."""
-    lines = [
-        f"{number}. {getattr(entry, 'time', '')} " + "; ".join(f"{key}: {value!r}" for key, value in entry.items())
-        for number, entry in enumerate(entries, 1)
-    ]
-    return "\n".join(lines) or "The log is empty: nothing has left this site."
+Record = Mapping[str, Any]
+
+
+def describe_log(entries: Sequence[Record]) -> str:
+    """What the site approved, was asked, released and refused, in order and then in total, ready to print."""
+    if not entries:
+        return "The log is empty: nothing has left this site."
+    lines: list[str] = []
+    for approval, run in groupby(entries, key=_approval):
+        stretch = list(run)
+        if approval is None:
+            lines += [paragraph(_when(entry) + str(entry.get("text", entry.get("event")))) for entry in stretch]
+        else:
+            lines += [paragraph(_study(stretch[0])), *(line for entry in stretch for line in _reply(entry))]
+        lines.append("")
+    return "\n".join([*lines, *_totals([entry for entry in entries if _approval(entry)])])
+
+
+def _approval(entry: Record) -> str | None:
+    return entry["approval"] if entry.get("event") == "reply" else None
+
+
+def _when(entry: Record) -> str:
+    time = getattr(entry, "time", "")
+    return time and time.replace("T", " ").removesuffix("+00:00") + " UTC  "
+
+
+def _study(entry: Record) -> str:
+    return f"Study '{entry['study']}' (plan {entry['plan'][:8]}, approval {entry['approval'][:8]})"
+
+
+def _reply(entry: Record) -> Iterator[str]:
+    title = _when(entry) + ("A request" if entry.get("round") is None else f"Round {entry['round']}")
+    if entry["repeat"] and not any(one["rule"] == "reply_changed" for one in entry["refused"]):
+        yield paragraph(f"{title} came again, and got the same reply. Nothing new left.", 1)
+        return
+    sent = f"sent {_amounts(entry['released'])}" if entry["released"] else "no sum left"
+    yield paragraph(f"{title}: {sent} ({counted(entry['bytes'], 'byte')}).", 1)
+    for what in dict.fromkeys(one["what"] for one in entry["released"]):
+        yield paragraph(f"- {what}: {_amounts([one for one in entry['released'] if one['what'] == what])}.", 2)
+    for one in entry.get("withheld", ()):
+        yield paragraph(f"WITHHELD {counted(one['numbers'], 'number')} of {one['what']}.", 2)
+    if entry["hidden"]:
+        yield paragraph(f"WITHHELD subgroups, and said so: {'; '.join(entry['hidden'])}.", 2)
+    yield from _refusals(entry["refused"])
+    if entry["ended"]:
+        yield paragraph("That ended the analysis: this site answers nothing more on it.", 2)
+
+
+def _refusals(refused: Sequence[Record]) -> Iterator[str]:
+    steps: dict[tuple[str, str], list[str]] = {}
+    for one in refused:
+        # A failure's detail is a whole traceback, which ends with its cause.
+        detail = one["detail"].strip().rpartition("\n")[2]
+        steps.setdefault((rule_in_words(one["rule"], one["variables"]), detail), []).append(one["step"])
+    for (reason, detail), names in steps.items():
+        what = counted(len(names), "step") if len(names) > 1 else f"step '{names[0]}'" if names[0] else "the request"
+        yield paragraph(f"REFUSED {what} under {reason}." + (f" Not sent: {detail}." if detail else ""), 2)
+
+
+def _amounts(released: Sequence[Record]) -> str:
+    sizes: Counter[bool] = Counter()
+    for one in released:
+        sizes[one["attributable"]] += one["numbers"]
+    return amounts(sizes[False], sizes[True])
+
+
+def _totals(replies: Sequence[Record]) -> Iterator[str]:
+    if not replies:
+        yield "No request has been answered: nothing about patients has left this site."
+        return
+    by_approval: dict[str, list[Record]] = {}
+    for entry in replies:
+        by_approval.setdefault(entry["approval"], []).append(entry)
+    yield "In all"
+    for entries in by_approval.values():
+        fresh = [entry for entry in entries if not entry["repeat"]]
+        released = _amounts([one for entry in fresh for one in entry["released"]])
+        rules = ", ".join(sorted({one["rule"] for entry in entries for one in entry["refused"]}))
+        refusals = f"refusals under {rules}" if rules else "no refusal"
+        yield paragraph(f"{_study(entries[0])}: {counted(len(fresh), 'request')}; sent {released}; {refusals}.", 1)
+    yield paragraph(LEGEND)

@@ -2,9 +2,11 @@
 
 A stratum within a subgroup is its stratum among all patients less the other subgroups' share of it, so a complement
 inside its own family does not protect it. Nor does any complement protect the gap between two bands that nearly agree.
+And the product of two subgroups' row terms is a sum over the rows that are in both.
 """
 
 from collections.abc import Iterator, Mapping, Set
+from itertools import product
 
 import numpy as np
 
@@ -16,10 +18,15 @@ _EXACT = 1e-7
 
 
 class Complements:
-    """Works on atoms: the sets of rows that no slice tells apart. `tables` are those that each slice would expose."""
+    """Works on atoms: the sets of rows that no slice tells apart. `tables` are those that each slice would expose.
 
-    def __init__(self, cohort: Cohort, counter: Counter, tables: Mapping[Slice, Set[Table]]) -> None:
-        self._counter, self._tables = counter, tables
+    `multiplied` are the pairs of families whose terms meet in cross-products.
+    """
+
+    def __init__(
+        self, cohort: Cohort, counter: Counter, tables: Mapping[Slice, Set[Table]], multiplied: Set[tuple[str, str]]
+    ) -> None:
+        self._counter, self._tables, self._multiplied = counter, tables, sorted(multiplied)
         self._families: dict[str, list[Slice]] = {}
         for within in tables:
             self._families.setdefault(within.family, []).append(within)
@@ -38,7 +45,8 @@ class Complements:
     def beyond(self, hidden: Set[Slice]) -> set[Slice]:
         """`hidden`, and the smallest further slices without which no small count follows from those shown."""
         held = set(hidden)
-        while (more := next(self._remainders(held), None) or next(self._solutions(held), None)) is not None:
+        searches = (self._remainders, self._intersections, self._solutions)
+        while more := next((within for search in searches for within in search(held)), None):
             held.add(more)
         return held
 
@@ -67,6 +75,23 @@ class Complements:
                     rest = atoms & ~matrix[inside].any(axis=0)
                     if any(self._small(t, rest) for t in tables if parent is None or t in self._tables[parent]):
                         yield shown[inside[0]]
+
+    def _intersections(self, held: Set[Slice]) -> Iterator[Slice]:
+        """Where the rows that two slices share are few, by arm and outcome. What a family holds back is one slice."""
+        for pair in self._multiplied:
+            first, second = (self._pieces(self._families[family], held) for family in pair)
+            for (one, atoms), (other, more) in product(first, second):
+                both = atoms & more
+                # Where one holds the other, the product is a term of the smaller, which is checked as such.
+                if 0 < both.sum() < min(atoms.sum(), more.sum()):
+                    tables = {table & self._counter.responses for table in self._tables[one] | self._tables[other]}
+                    if any(self._small(table, both) for table in tables):
+                        yield min(one, other, key=self._size.__getitem__)
+
+    def _pieces(self, members: list[Slice], held: Set[Slice]) -> list[tuple[Slice, Array]]:
+        """The atoms of each slice shown. Then those of the rest, under the smallest slice, which is next to go."""
+        pieces = [(one, self._atoms[one]) for one in self._shown(members, held)]
+        return pieces and [*pieces, (pieces[0][0], ~np.any([atoms for _, atoms in pieces], axis=0))]
 
     def _solutions(self, held: Set[Slice]) -> Iterator[Slice]:
         """Where a small atom or held slice is a linear combination of those shown, as through a table's margins."""

@@ -8,10 +8,14 @@ from estimators.cells import Table
 from estimators.cohort import Array, Cohort
 from protocol.plan import Study
 
+# A column is watched for rows that differ from the rest if one value holds this share of a sample from some arm.
+_TIED_SHARE, _SAMPLE = 0.25, 1000
+
 
 class Counter:
     def __init__(self, study: Study, cohort: Cohort, min_cell: int) -> None:
         self._study, self._cohort, self._min_cell = study, cohort, min_cell
+        self.responses = frozenset({study.treatment.column, study.outcome.column})
 
     @cached_property
     def codes(self) -> dict[str, Array]:
@@ -33,14 +37,52 @@ class Counter:
             columns[study.outcome.column] = codes
         return {name: codes for name, codes in columns.items() if codes is not None}
 
+    @cached_property
+    def _tied(self) -> dict[str, Array]:
+        """The numeric columns in which many rows share one value, as doses and costs do at zero."""
+        study, cohort = self._study, self._cohort
+        columns = {name: column for name, column in cohort.covariates.items() if name not in self.codes}
+        if cohort.outcome is not None and study.outcome.type != "binary":
+            columns[study.outcome.column] = cohort.outcome
+        arms = self._by_arm(np.arange(cohort.size))
+        samples = [rows[:: 1 + len(rows) // _SAMPLE] for rows in arms]
+        return {name: column for name, column in columns.items() if any(_has_ties(column[rows]) for rows in samples)}
+
+    def _by_arm(self, rows: Array) -> list[Array]:
+        if self._cohort.arm is None:
+            return [rows]
+        arms = self._cohort.arm[rows]
+        return [rows[arms == arm] for arm in range(len(self._study.arms))]
+
     def countable(self, table: Table) -> Table:
-        return table.intersection(self.codes)
+        return frozenset(name for name in table if name in self.codes or name in self._tied)
 
     def small(self, table: Table, rows: Array | None = None) -> bool:
         """Whether any cell, among these rows or all, holds from 1 to `min_cell` − 1 rows."""
+        return self._small_cell(table, rows) or self._few_differ(table, rows)
+
+    def small_groups(self, table: Table, groups: Array, count: int) -> Array:
+        """Which groups of rows have a small cell, and enough others that together they have none. −1 is in no group."""
+        table, sizes = self.countable(table), np.bincount(groups[groups >= 0], minlength=count)
+        held = np.array([self.small(table, groups == code) for code in range(len(sizes))], dtype=bool)
+        for code in np.argsort(sizes, kind="stable"):
+            if sizes[code] and self.small(table, np.isin(groups, np.flatnonzero(held))):
+                held[code] = True
+        return held
+
+    def _few_differ(self, table: Table, rows: Array | None) -> bool:
+        """Where all but a few rows share a number, its totals and cross-products are those of the few."""
+        columns = [self._tied[name] for name in table if name in self._tied]
+        if not columns:
+            return False
+        places = np.arange(self._cohort.size) if rows is None else np.flatnonzero(rows)
+        groups = self._by_arm(places) if self._study.treatment.column in table else [places]
+        return any(_all_but_a_few_equal(column[group], self._min_cell) for column in columns for group in groups)
+
+    def _small_cell(self, table: Table, rows: Array | None) -> bool:
         size = self._cohort.size if rows is None else int(rows.sum())
         cell, cells = np.zeros(size, dtype=np.int64), 1
-        for name in table:
+        for name in table.intersection(self.codes):
             codes = self.codes[name] if rows is None else self.codes[name][rows]
             levels = int(codes.max(initial=0)) + 1
             cell, cells = cell * levels + codes, cells * levels
@@ -55,3 +97,18 @@ def _two_valued(column: Array) -> Array | None:
     """A number that takes two values is a level in disguise."""
     high = column == column.max(initial=-np.inf)
     return high.astype(np.int8) if (high | (column == column.min(initial=np.inf))).all() else None
+
+
+def _has_ties(sample: Array) -> bool:
+    most = np.unique(sample[~np.isnan(sample)], return_counts=True)[1].max(initial=0)
+    return bool(most > 1 and most >= _TIED_SHARE * len(sample))
+
+
+def _all_but_a_few_equal(values: Array, few: int) -> bool:
+    values = values[~np.isnan(values)]
+    if len(values) <= few:
+        return False
+    # If so, the common value holds most of any 2 few − 1 rows, and is their median.
+    first = np.sort(values[: 2 * few - 1])
+    others = int(np.count_nonzero(values != first[len(first) // 2]))
+    return 0 < others < few <= len(values) - others

@@ -1,27 +1,35 @@
-"""The release gate. No number leaves a site except through `Gate.release`, and every rule on data is here."""
+"""The release gate. No number leaves a site except through `Gate.release`, and every rule on data is applied here.
 
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
-from itertools import combinations
+`exposure` finds the small counts that a plan implies, and `isolation` the ways in which numbers could pick out a row.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from estimators.catalogue import Catalogue
-from estimators.cells import Cells, Slice, Table
+from estimators.cells import Slice, Table
+from estimators.classifier import Classifier
 from estimators.cohort import Array, Cohort
-from estimators.local import Load, Support
-from estimators.replicates import check_resampling
+from estimators.local import Local, Support
+from estimators.models import Model
 from estimators.statistic import Statistic, Sum
 from protocol.errors import Refused
 from protocol.roster import CROWD
-from site_agent.complements import Complements
+from site_agent import isolation
 from site_agent.counts import Counter
+from site_agent.exposure import Exposure
 from site_agent.policy import Policy
 
-# A linear predictor this spread out acts as a threshold, and moving a threshold past a row gives that row.
-STEEP_SD = 10.0
-# With a narrower range of the linear predictor than this, a heavy row is the data's doing, not the coefficients'.
-STEEP_RANGE = {"attributable": 6.0, "masked": 12.0}
+
+@dataclass(frozen=True)
+class Cleared:
+    """One sum as it may leave: its values, zero where withheld, then its flags for those."""
+
+    sum: Sum
+    numbers: Array
+    withheld: int = 0  # how many of its values
 
 
 class Gate:
@@ -29,9 +37,26 @@ class Gate:
         self._catalogue, self._cohort, self._policy = catalogue, cohort, policy
         self._site = cohort.site
         self._counter = Counter(catalogue.study, cohort, policy.min_cell)
+        self._exposure = Exposure(catalogue, cohort, self._counter)
         self._screened: dict[str, Refused | None] = {}
-        self._small: dict[tuple[Table, Slice | None], bool] = {}
-        self._faults: dict[Cells, Table | None] = {}
+        self._knots_checked: set[Model] = set()
+        self._models = {
+            (model.fitter.report if model.in_place else model.fitter.scores).step: model
+            for model in catalogue.models.values()
+        }
+
+    @property
+    def hidden(self) -> frozenset[Slice]:
+        """The subgroups and strata that the site holds back."""
+        return self._exposure.hidden
+
+    def small_table(self, one: Sum) -> Table | None:
+        """A table behind the sum that can be traced to this site and has a small count."""
+        return self._exposure.small_table(one.cells)
+
+    def fitted_by(self, statistic: Statistic) -> Model | None:
+        """The model whose cross-products or coefficients the statistic gives, if any."""
+        return self._models.get(statistic.step)
 
     def admit(self) -> None:
         """Whether the site may take part at all."""
@@ -41,125 +66,98 @@ class Gate:
     def screen(self, statistic: Statistic) -> None:
         """The rules that do not depend on the coordinator's numbers, so that a refusal can come before any sum."""
         if statistic.step not in self._screened:
-            self._screened[statistic.step] = self._first_fault(statistic)
+            try:
+                self._screen(statistic)
+                self._screened[statistic.step] = None
+            except Refused as fault:
+                self._screened[statistic.step] = fault
         if refusal := self._screened[statistic.step]:
             raise refusal
 
-    def release(
-        self,
-        statistic: Statistic,
-        values: Mapping[str, Array],
-        loads: Iterable[Load],
-        supports: Mapping[str, Support] | None = None,
-    ) -> list[tuple[Sum, Array]]:
-        """What may leave, each sum followed by its flags for withheld values. Raises `Refused` otherwise."""
+    def release(self, statistic: Statistic, values: Mapping[str, Array], local: isolation.Watched) -> list[Cleared]:
+        """What may leave of the `values` that the statistic computed on `local`. Raises `Refused` otherwise."""
         self.screen(statistic)
         sums = {one.label: one for one in self._catalogue.sums_at(self._site, statistic)}
         if any(one.cells.within in self.hidden for one in sums.values()):
             raise Refused("min_cell", detail="the request includes a subgroup that the site holds back")
-        for load in loads:
-            self._check_load(load, sums)
-        supports = supports or {}
-        if any(key not in sums and self._thin_groups(support).any() for key, support in supports.items()):
-            raise Refused("min_cell", detail="the request's numbers make a small group of rows")
-        released = []
-        for label, one in sums.items():
-            numbers = np.asarray(values[label], dtype=float).ravel()
-            if len(numbers) != one.size:
-                raise ValueError(f"{statistic.step} gave {len(numbers)} numbers for '{label}', not {one.size}")
-            if not np.isfinite(numbers).all():
-                raise Refused("overflow")
-            if one.flags:
-                lines = numbers.reshape(one.flags, -1)
-                held = self._held_lines(one, lines[:, 0]) | self._thin(supports.get(label))
-                thin = self._thin_groups(supports.get(label), one.lines)
-                held |= thin if one.lines else thin.any()
-                held |= self._heavy_lines((supports or {}).get(label))
-                numbers = np.concatenate([np.where(held[:, None], 0.0, lines).ravel(), held])
-            released.append((one, numbers))
-        return released
+        self._check_weights(local, sums)
+        model = self.fitted_by(statistic)
+        if model and model not in self._knots_checked and isolation.knots_follow_scales(model.design.formula):
+            self._check_columns(model, local)
+            self._knots_checked.add(model)
+        for key, support in local.supports.items():
+            # Only a sum with flags can be withheld alone.
+            if not (key in sums and sums[key].flags) and self._thin_lines(support).any():
+                raise Refused("min_cell", detail="the request's numbers make a small group of rows")
+        return [self._clear(one, values[label], local.supports.get(label)) for label, one in sums.items()]
 
-    def small_table(self, one: Sum) -> Table | None:
-        """A table behind the sum that can be traced to this site and has a small count."""
-        return self._fault(one.cells)
+    def _screen(self, statistic: Statistic) -> None:
+        self.admit()
+        if statistic.holds_trees and not self._policy.allow_trees:
+            raise Refused("allow_trees")
+        sums = self._catalogue.sums_at(self._site, statistic)
+        for one in sums:
+            if not (one.optional or one.cells.within) and (table := self.small_table(one)) is not None:
+                raise Refused("min_cell", sorted(table))
+        if statistic.resampled:
+            shown = (one for one in sums if one.cells.within not in self.hidden)
+            traced = [one for one in shown if self._catalogue.attribution.attributable(self._site, one)]
+            statistic.check_traced(self._cohort, self._policy.min_cell, traced)
+        for parameters, rows in statistic.parameters(self._cohort):
+            if parameters > self._policy.max_parameter_share * rows > 0:
+                raise Refused("max_parameter_share", detail=f"{parameters} coefficients for {rows} rows")
+        statistic.check(self._cohort)
+        if model := self.fitted_by(statistic):
+            if not model.in_place and (table := self._exposure.small_full_table(model)) is not None:
+                raise Refused("min_cell", sorted(table))
+            if not isolation.knots_follow_scales(model.design.formula):
+                self._check_columns(model)
 
-    def _first_fault(self, statistic: Statistic) -> Refused | None:
-        try:
-            self.admit()
-            if statistic.holds_trees and not self._policy.allow_trees:
-                return Refused("allow_trees")
-            for one in self._catalogue.sums_at(self._site, statistic):
-                table = None if one.optional or one.cells.within else self._fault(one.cells)
-                if table is not None:
-                    return Refused("min_cell", sorted(table))
-                if statistic.resampled and self._catalogue.attribution.attributable(self._site, one):
-                    check_resampling(self._cohort, self._policy.min_cell)
-            for parameters, rows in statistic.parameters(self._cohort):
-                if parameters > self._policy.max_parameter_share * rows > 0:
-                    return Refused("max_parameter_share", detail=f"{parameters} coefficients for {rows} rows")
-            statistic.check(self._cohort)
-        except Refused as refusal:
-            return refusal
-        return None
+    def _check_columns(self, model: Model, local: Local | None = None) -> None:
+        formula = model.design.formula
+        if self._policy.max_row_share == 1 or not isolation.is_derived(formula):
+            return
+        traceable = model.exported if model.in_place else self._exposure.stands_out_in(model)
+        if traceable and isolation.isolates_a_row(local or isolation.own_scales(formula, self._cohort), model):
+            raise Refused("isolating_term", formula.variables, f"in the {model.title}")
 
-    def _is_small(self, table: Table, within: Slice | None) -> bool:
-        if (table, within) not in self._small:
-            self._small[table, within] = self._counter.small(table, within.select(self._cohort) if within else None)
-        return self._small[table, within]
+    def _check_weights(self, local: isolation.Watched, sums: Mapping[str, Sum]) -> None:
+        """No row may carry a traceable weighted sum, and no coefficients may make one carry any sum."""
+        share = self._policy.max_row_share
+        few = {label for label, one in sums.items() if len(one.sites) < CROWD}
+        models = [(load, bool(few)) for load in local.loads.values() if load.label is None]
+        for (model, _), load in local.usage.slopes.items():
+            # The chance of belonging to a site enters only sums over the sites that it was fitted on.
+            of_sites = isinstance(model, Classifier) and model.classes is not None
+            models.append((load, len(model.sites) < CROWD if of_sites else bool(few)))
+        # Traceable weights have the stricter rule below, which allows for trimming.
+        models += [(load, False) for load in local.usage.inverses.values()]
+        for load in local.loads.values():
+            if load.label in few and load.rows and isolation.is_heavy(load.share, share).any():
+                raise Refused("max_row_share", load.variables)
+        for load, traceable in models:
+            if isolation.is_steep(load, share, traceable):
+                raise Refused("steep_coefficients", load.variables)
 
-    def _tables(self, cells: Cells) -> list[Table]:
-        return sorted({self._counter.countable(table) for table in cells.tables}, key=lambda t: (len(t), sorted(t)))
+    def _clear(self, one: Sum, values: Array, support: Support | None) -> Cleared:
+        numbers = np.asarray(values, dtype=float).ravel()
+        if len(numbers) != one.size:
+            raise ValueError(f"the sum '{one.label}' has {len(numbers)} numbers, not {one.size}")
+        if not np.isfinite(numbers).all():
+            raise Refused("overflow")
+        if not one.flags:
+            return Cleared(one, numbers)
+        lines = numbers.reshape(one.flags, -1)
+        held = self._small_lines(one, lines[:, 0])
+        if support is not None:
+            thin = self._thin_lines(support, one.lines)
+            held |= thin if one.lines else thin.any()
+        kept = np.where(held[:, None], 0.0, lines).ravel()
+        return Cleared(one, np.concatenate([kept, held]), int(held.sum()) * lines.shape[1])
 
-    def _exposed(self, table: Table, within: Slice | None) -> Iterator[Table]:
-        """The table and its margins, coarsest first, where they can be traced to this site."""
-        margins = [
-            frozenset(names) for size in range(min(len(table), 4)) for names in combinations(sorted(table), size)
-        ]
-        return (one for one in (*margins, table) if self._site in self._catalogue.attribution.exposed(one, within))
-
-    def _fault(self, cells: Cells) -> Table | None:
-        """An attributable table with a small count. Complements are cells of the same table, so they are covered."""
-        if cells not in self._faults:
-            small = (table for table in self._tables(cells) if self._is_small(table, cells.within))
-            exposed = (one for table in small for one in self._exposed(table, cells.within))
-            self._faults[cells] = next((one for one in exposed if self._is_small(one, cells.within)), None)
-        return self._faults[cells]
-
-    @cached_property
-    def hidden(self) -> frozenset[Slice]:
-        """The slices to hold back: those with small counts, and enough others that the remainder has none."""
-        families: dict[str, dict[Slice, set[Cells]]] = {}
-        for statistic in self._catalogue.statistics.values():
-            for one in self._catalogue.sums_at(self._site, statistic):
-                if (within := one.cells.within) is not None:
-                    families.setdefault(within.family, {}).setdefault(within, set()).add(one.cells)
-        hidden = {within for members in families.values() for within in self._hide(members)}
-        if len(families) > 1:
-            tables = {one: self._traced(one, cells) for members in families.values() for one, cells in members.items()}
-            if any(tables.values()):
-                hidden = Complements(self._cohort, self._counter, tables).beyond(hidden)
-        return frozenset(hidden)
-
-    def _traced(self, within: Slice, all_cells: Iterable[Cells]) -> set[Table]:
-        return {one for cells in all_cells for table in self._tables(cells) for one in self._exposed(table, within)}
-
-    def _hide(self, members: Mapping[Slice, set[Cells]]) -> Iterator[Slice]:
-        shown, tables = {}, set()
-        for within, all_cells in members.items():
-            tables |= self._traced(within, all_cells)
-            if any(self._fault(cells) is not None for cells in all_cells):
-                yield within
-            else:
-                shown[within] = within.select(self._cohort)
-        rest = ~np.any([np.zeros(self._cohort.size, dtype=bool), *shown.values()], axis=0)
-        for within in sorted((one for one in shown if shown[one].any()), key=lambda one: shown[one].sum()):
-            if not any(self._counter.small(table, rest) for table in tables):
-                return
-            rest |= shown[within]
-            yield within
-
-    def _held_lines(self, one: Sum, counts: Array) -> Array:
-        if self._fault(one.cells) is not None:
+    def _small_lines(self, one: Sum, counts: Array) -> Array:
+        """The lines with a small count of rows, and enough others that they cannot be told from the total."""
+        if self.small_table(one) is not None:
             return np.ones(one.flags, dtype=bool)
         held = np.zeros(one.flags, dtype=bool)
         if one.lines and self._catalogue.attribution.attributable(self._site, one):
@@ -169,42 +167,17 @@ class Gate:
                     held[line] = True
         return held
 
-    def _thin(self, support: Support | None) -> bool:
-        if support is None:
-            return False
+    def _thin_lines(self, support: Support, lines: int = 0) -> Array:
+        """The lines that rest on too few rows, by the weights and groups that the site found while computing."""
         share, fewest = self._policy.max_row_share, self._policy.min_cell
-        return (
+        whole = (
             not all(weights.max() <= share * weights.sum() for weights in (*support.weights, *support.implied))
             or not all(weights.sum() ** 2 >= fewest * (weights @ weights) for weights in support.weights)
             or any(0 < count < fewest for count in support.counts)
         )
-
-    def _heavy_lines(self, support: Support | None) -> Array | bool:
-        if support is None or support.line_shares is None:
-            return False
-        return ~(support.line_shares <= self._policy.max_row_share)
-
-    def _thin_groups(self, support: Support | None, lines: int = 0) -> Array:
-        """The groups with a small count in the support's table, and enough others that together they have none."""
-        if support is None or support.groups is None:
-            return np.zeros(lines, dtype=bool)
-        groups, table = support.groups, self._counter.countable(support.table)
-        sizes = np.bincount(groups[groups >= 0], minlength=lines)
-        held = np.array([self._counter.small(table, groups == code) for code in range(len(sizes))], dtype=bool)
-        for code in np.argsort(sizes, kind="stable"):
-            if sizes[code] and self._counter.small(table, np.isin(groups, np.flatnonzero(held))):
-                held[code] = True
-        return held
-
-    def _check_load(self, load: Load, sums: Mapping[str, Sum]) -> None:
-        if not load.rows:
-            return
-        heavy = ~(load.share <= self._policy.max_row_share)
-        if load.label is not None:
-            if load.label in sums and len(sums[load.label].sites) < CROWD and heavy.any():
-                raise Refused("max_row_share", load.variables)
-            return
-        alone = any(len(one.sites) < CROWD for one in sums.values())
-        wide = load.highest - load.lowest > STEEP_RANGE["attributable" if alone else "masked"]
-        if not (load.sd <= STEEP_SD).all() or (heavy & wide).any():
-            raise Refused("steep_coefficients", load.variables)
+        thin = np.full(max(lines, 1), whole)
+        if support.groups is not None:
+            thin = thin | self._counter.small_groups(support.table, support.groups, len(thin))
+        if support.line_shares is not None:
+            thin = thin | isolation.is_heavy(support.line_shares, share)
+        return thin

@@ -18,8 +18,8 @@ _CONSEQUENCES = {
     "stop": "Each analysis that this site refuses would stop, and the coordinator would be told the rule.",
     "exclude": "The whole study would go on without this site, and no sum would leave it.",
     "withhold": (
-        f"If its only refusals are under min_cell, and at least {CROWD} sites are in that position, they would join the "
-        "shared models as one masked pool, without results of their own. Otherwise this site would be left out."
+        f"If it refuses only under min_cell, and at least {CROWD} sites do so, they would join the shared models as "
+        "one masked pool, without results of their own. Otherwise this site would be left out."
     ),
 }
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import traceback
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -10,7 +11,6 @@ import numpy as np
 
 from estimators.catalogue import Catalogue
 from estimators.cohort import Array, Cohort
-from estimators.local import Local
 from estimators.statistic import Statistic
 from protocol import messages
 from protocol import wire_pb2 as wire
@@ -23,6 +23,7 @@ from protocol.version import WIRE_VERSION
 from site_agent.approval import Approval, cohort_digest
 from site_agent.audit import AuditLog
 from site_agent.gate import Gate
+from site_agent.isolation import Usage, Watched
 from site_agent.ledger import Ledger
 from site_agent.notary import RosterNotary
 from site_agent.policy import Policy
@@ -69,7 +70,7 @@ class Site:
         self._study, self._cohort, self._policy = approval.study, cohort, policy
         self._masker = Masker(self.name, identity, approval.secret, self._study.digest, approval.identities)
         self._ledger = Ledger(approval.secret, log.entries())
-        self._local = Local(cohort, seed=hashlib.sha256(b"fedcausal resampling " + approval.secret).digest())
+        self._local = Watched(cohort, seed=hashlib.sha256(b"fedcausal resampling " + approval.secret).digest())
         self._local.min_cell = policy.min_cell
         self._local.notary = RosterNotary(identity, approval.identities, self._study.digest)
         self._gates: dict[Roster, Gate] = {}
@@ -77,27 +78,33 @@ class Site:
     def handle(self, request: bytes) -> bytes:
         """The reply, which is on record before this returns. A refusal is a reply like any other."""
         digest = messages.digest(request)
-        entry = {"event": "reply", "study": self._study.name, "plan": self._study.digest.hex()}
+        entry: dict[str, Any] = {"event": "reply", "study": self._study.name, "plan": self._study.digest.hex()}
         entry |= {"approval": self._ledger.approval, "request": digest.hex()}
         first, earlier = self._ledger.requests.get(digest.hex()), None
         if first is not None:
             earlier = {one["step"]: Refused(one["rule"], one["variables"]) for one in first["refused"]}
-        turn = _Turn(
-            digest,
-            wire.Reply(version=WIRE_VERSION, site=self.name, request_digest=digest),
-            entry | {"repeat": first is not None, "released": [], "refused": [], "hidden": [], "pins": {}, "ended": []},
-            earlier,
-        )
+        entry["repeat"] = first is not None
+        turn = self._turn(digest, entry, earlier)
         try:
             with np.errstate(all="ignore"):
                 self._respond(turn, request)
         except Refused as refusal:
             turn.refuse("", refusal)
         reply: bytes = turn.reply.SerializeToString(deterministic=True)
+        if first is not None and messages.digest(reply).hex() != first["reply"]:
+            # Both replies would lie under the same masks, so their difference would be in the clear.
+            turn = self._turn(digest, entry | {"round": first.get("round")}, earlier)
+            turn.refuse("", Refused("reply_changed", detail="the software or the computer has changed since"))
+            reply = turn.reply.SerializeToString(deterministic=True)
         turn.entry |= {"reply": messages.digest(reply).hex(), "bytes": len(reply)}
         self.log.append(turn.entry)
         self._ledger.note(turn.entry)
         return reply
+
+    def _turn(self, digest: bytes, entry: dict[str, Any], earlier: dict[str, Refused] | None) -> _Turn:
+        empty: dict[str, Any] = {"released": [], "withheld": [], "refused": [], "hidden": [], "pins": {}, "ended": []}
+        reply = wire.Reply(version=WIRE_VERSION, site=self.name, request_digest=digest)
+        return _Turn(digest, reply, entry | empty, earlier)
 
     def _respond(self, turn: _Turn, message: bytes) -> None:
         if turn.earlier is None and len(self._ledger.requests) >= self._policy.max_rounds:
@@ -201,18 +208,24 @@ class Site:
         self, turn: _Turn, position: int, statistic: Statistic, numbers: Array, catalogue: Catalogue, gate: Gate
     ) -> None:
         self._local.loads, self._local.supports = {}, {}
+        self._local.usage = Usage(fitting=gate.fitted_by(statistic))
         values = statistic.compute(self._local, numbers)
-        released = gate.release(statistic, values, self._local.loads.values(), self._local.supports)
-        shares = [
-            self._masker.mask(part, one.sites, turn.digest, messages.mask_label(position, one.label), one.words)
-            for one, part in released
-        ]
-        for (one, _), share in zip(released, shares, strict=True):
-            turn.reply.shares.add(ask=position, label=one.label, ring=share)
+        self._ledger.pin(turn.entry["pins"], self._local.usage.constants, "asked_twice")
+        shares, sizes = [], Counter[tuple[bool, bool]]()
+        released = gate.release(statistic, values, self._local)
+        for cleared in released:
+            one, label = cleared.sum, messages.mask_label(position, cleared.sum.label)
+            ring = self._masker.mask(cleared.numbers, one.sites, turn.digest, label, one.words)
+            shares.append(wire.Share(ask=position, label=one.label, ring=ring))
+            sizes[len(one.sites) > 1, catalogue.attribution.attributable(self.name, one)] += one.size - cleared.withheld
+        turn.reply.shares.extend(shares)
+        about = {"step": statistic.step, "what": statistic.what}
         turn.entry["released"] += [
-            {"step": statistic.step, "what": statistic.what, "numbers": size, "masked": masked, "attributable": traced}
-            for (masked, traced), size in catalogue.exposure(self.name, statistic).items()
+            about | {"numbers": size, "masked": masked, "attributable": traced}
+            for (masked, traced), size in sizes.items()
         ]
+        if withheld := sum(cleared.withheld for cleared in released):
+            turn.entry["withheld"].append(about | {"numbers": withheld})
 
 
 def _numbers(packed: bytes, count: int) -> Array:

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 
+from protocol.link import printable
 from protocol.refusals import RULES
 
 _WIDTH = 110
@@ -13,16 +14,11 @@ LEGEND = (
 )
 
 
-def harmless(text: object) -> str:
-    """Text from a plan or a request, on one line and with nothing in it that a terminal would obey."""
-    return "".join(one if one.isprintable() else one.encode("unicode_escape").decode() for one in str(text))
-
-
 def paragraph(text: str, depth: int = 0) -> str:
-    """A harmless line, wrapped. Continuations hang, so that no outside text can pose as a line of its own."""
+    """Wrapped, with nothing that a terminal would obey. Continuations hang, so no outside text can pose as a line."""
     indent = "  " * depth
     return textwrap.fill(
-        harmless(text), _WIDTH, initial_indent=indent, subsequent_indent=indent + "    ", break_on_hyphens=False
+        printable(text), _WIDTH, initial_indent=indent, subsequent_indent=indent + "    ", break_on_hyphens=False
     )
 
 

@@ -1,0 +1,102 @@
+"""Which small counts a study's sums would give away at one site, and which subgroups it must hold back for that."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from estimators.attribution import without_crowd
+from estimators.catalogue import Catalogue
+from estimators.cells import Cells, Slice, Table
+from estimators.cohort import Cohort
+from estimators.models import Model
+from site_agent.complements import Complements
+from site_agent.counts import Counter
+
+
+class Exposure:
+    def __init__(self, catalogue: Catalogue, cohort: Cohort, counter: Counter) -> None:
+        self._catalogue, self._cohort, self._counter = catalogue, cohort, counter
+        self._site = cohort.site
+        self._small: dict[tuple[Table, Slice | None], bool] = {}
+        self._faults: dict[Cells, Table | None] = {}
+
+    def small_table(self, cells: Cells) -> Table | None:
+        """An attributable table with a small count. Complements are cells of the same table, so they are covered."""
+        if cells not in self._faults:
+            small = (table for table in self._tables(cells) if self._is_small(table, cells.within))
+            exposed = (one for table in small for one in self._exposed(table, cells.within))
+            self._faults[cells] = next((one for one in exposed if self._is_small(one, cells.within)), None)
+        return self._faults[cells]
+
+    def small_full_table(self, model: Model) -> Table | None:
+        """The full table of an iterated model on columns that are numbers in the plan, but levels at this site."""
+        formula = model.design.formula
+        if model.linear or formula.categorical_only or not self._counter.codes.keys() >= set(formula.variables):
+            return None
+        table = frozenset([*formula.variables, *[self._catalogue.study.treatment.column] * model.by_arm])
+        table = self._counter.countable(table)
+        return table if self._is_small(table, model.within) and self.stands_out_in(model, intercepts=True) else None
+
+    def stands_out_in(self, model: Model, intercepts: bool = False) -> bool:
+        """Whether the site's cross-products in a model can be read off, alone or beside fits of it on other sites."""
+        alike = (one for one in self._catalogue.models.values() if one.design is model.design and not one.in_place)
+        rosters = {model.sites, *(one.sites for one in alike), *(model.groups.values() if intercepts else ())}
+        return self._site in without_crowd(rosters)
+
+    def _is_small(self, table: Table, within: Slice | None) -> bool:
+        if (table, within) not in self._small:
+            self._small[table, within] = self._counter.small(table, within.select(self._cohort) if within else None)
+        return self._small[table, within]
+
+    def _tables(self, cells: Cells) -> list[Table]:
+        return sorted({self._counter.countable(table) for table in cells.tables}, key=lambda t: (len(t), sorted(t)))
+
+    def _exposed(self, table: Table, within: Slice | None) -> Iterator[Table]:
+        """The table and its margins, coarsest first, where they can be traced to this site."""
+        margins = [
+            frozenset(names) for size in range(min(len(table), 4)) for names in combinations(sorted(table), size)
+        ]
+        return (one for one in (*margins, table) if self._site in self._catalogue.attribution.exposed(one, within))
+
+    @cached_property
+    def hidden(self) -> frozenset[Slice]:
+        """The slices to hold back: those with small counts, and enough others that the remainder has none."""
+        families: dict[str, dict[Slice, set[Cells]]] = {}
+        for statistic in self._catalogue.statistics.values():
+            for one in self._catalogue.sums_at(self._site, statistic):
+                if (within := one.cells.within) is not None:
+                    families.setdefault(within.family, {}).setdefault(within, set()).add(one.cells)
+        hidden = {within for members in families.values() for within in self._hide(members)}
+        if len(families) > 1:
+            tables = {one: self._traced(one, cells) for members in families.values() for one, cells in members.items()}
+            if any(tables.values()):
+                hidden = Complements(self._cohort, self._counter, tables, self._multiplied()).beyond(hidden)
+        return frozenset(hidden)
+
+    def _multiplied(self) -> set[tuple[str, str]]:
+        """The pairs of families whose row terms meet in one table of cross-products."""
+        pairs: set[tuple[str, str]] = set()
+        for statistic in self._catalogue.statistics.values():
+            slices = {one.cells.within for one in statistic.multiplies if self._site in one.sites}
+            pairs.update(combinations(sorted({one.family for one in slices if one is not None}), 2))
+        return pairs
+
+    def _traced(self, within: Slice, all_cells: Iterable[Cells]) -> set[Table]:
+        return {one for cells in all_cells for table in self._tables(cells) for one in self._exposed(table, within)}
+
+    def _hide(self, members: Mapping[Slice, set[Cells]]) -> Iterator[Slice]:
+        shown, tables = {}, set()
+        for within, all_cells in members.items():
+            tables |= self._traced(within, all_cells)
+            if any(self.small_table(cells) is not None for cells in all_cells):
+                yield within
+            else:
+                shown[within] = within.select(self._cohort)
+        rest = ~np.any([np.zeros(self._cohort.size, dtype=bool), *shown.values()], axis=0)
+        for within in sorted((one for one in shown if shown[one].any()), key=lambda one: shown[one].sum()):
+            if not any(self._counter.small(table, rest) for table in tables):
+                return
+            rest |= shown[within]
+            yield within
