@@ -13,7 +13,7 @@ from estimators.dual import value_of
 from estimators.local import Local, Rows
 from estimators.models import Fitted, Model
 from estimators.quasi_newton import Refits, refit
-from estimators.replicates import Resampler, Scheme
+from estimators.replicates import Resampler, Scheme, check_resampling
 from estimators.scope import Scope
 from estimators.scores import ancestors, is_own, split_numbers
 from estimators.statistic import Statistic, Sum
@@ -155,6 +155,10 @@ class Replicated(Statistic):
 
     def check(self, cohort: Cohort) -> None:
         cross_products(0, cohort, self.study.sites[cohort.site].survey)
+
+    def check_traced(self, cohort: Cohort, min_cell: int, sums: Sequence[Sum]) -> None:
+        if sums:
+            check_resampling(cohort, min_cell)
 
     def replay(self, local: Local, numbers: Array) -> Replay:
         return Replay(self.study, self.draws, local, self.fitted, numbers)

@@ -29,10 +29,15 @@ def weight_variance(scheme: Scheme) -> float:
     return 1.0 if scheme == "bootstrap" else 1 / (JACKKNIFE_GROUPS - 1)
 
 
-def check_resampling(cohort: Cohort, min_cell: int) -> None:
-    """Every arm must be large enough to leave out `min_cell` rows and to keep as many."""
-    sizes = np.array([cohort.size]) if cohort.arm is None else np.bincount(cohort.arm)
-    if ((sizes > 0) & (sizes < 2 * min_cell)).any():
+def check_resampling(cohort: Cohort, min_cell: int, totals: int = 0, rows: Array | None = None) -> None:
+    """Every arm of these rows must be large enough to leave out `min_cell` of them and to keep as many.
+
+    It also needs twice as many rows as the `totals` that a replicate has of it. Replicates mix the same rows with
+    independent weights, and independent component analysis unmixes them once there are as many totals as rows.
+    """
+    arms = np.zeros(cohort.size, dtype=int) if cohort.arm is None else cohort.arm
+    sizes = np.bincount(arms if rows is None else arms[rows])
+    if ((sizes > 0) & (sizes < 2 * max(min_cell, totals))).any():
         raise Refused("too_few_to_resample")
 
 

@@ -1,20 +1,21 @@
 """The bootstrap and the jackknife: every model is refitted, and every total retaken, under each replicate's weights."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from estimators.cells import table
-from estimators.cohort import Array
+from estimators.cells import Slice, table
+from estimators.cohort import Array, Cohort
 from estimators.crossfit import Export
 from estimators.dual import value_of
 from estimators.findings import Diagnostic, Estimands, Label, Note
 from estimators.local import Local, Support
 from estimators.models import Model
-from estimators.parts import Part
+from estimators.parts import Layout, Part
 from estimators.refits import Draws, Replicated, chunks, refit_jobs
-from estimators.replicates import weight_variance
+from estimators.replicates import check_resampling, weight_variance
 from estimators.scope import Scope
 from estimators.spread import Block
 from estimators.statistic import Sum
@@ -50,6 +51,23 @@ class _ReplicateTotals(Replicated):
     def pins(self, numbers: Array) -> Mapping[str, Array]:
         return {**self._total.pins(numbers[: self._total.inputs]), self.step: numbers}
 
+    def check_traced(self, cohort: Cohort, min_cell: int, sums: Sequence[Sum]) -> None:
+        super().check_traced(cohort, min_cell, sums)
+        traced = {one.label for one in sums}
+        counts: Counter[Slice | None] = Counter()
+        for part, layout in self._total.layouts.items():
+            if self._total.labels[part] in traced:
+                counts[part.within] += _totals_of_one_arm(layout, cohort)
+        exported = [model for model in self._total.models if model.exported and model.sites == (cohort.site,)]
+        counts[None] += sum(model.size for model in exported if not model.arm)
+        for within, count in (+counts).items():
+            check_resampling(cohort, min_cell, count, within.select(cohort) if within else None)
+        # The whole, less the subgroups that are shown, gives the totals of those that are withheld.
+        for family in {within.family for within in counts if within}:
+            shown = [within for within in counts if within and within.family == family]
+            rest = ~np.any([within.select(cohort) for within in shown], axis=0)
+            check_resampling(cohort, min_cell, max(counts[within] for within in shown), rest)
+
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Array]:
         total, count, replay = self._total, self.draws.count, self.replay(local, numbers)
         layouts = {part: layout for part, layout in total.layouts.items() if local.site in part.sites}
@@ -81,6 +99,14 @@ class _ReplicateTotals(Replicated):
         values = {part: sums[total.labels[part]].reshape(count, -1)[:, 1:] for part in total.layouts}
         failed = (sums["failed"] > 0) | np.isnan(np.hstack(list(values.values()))).any(axis=1)
         return [None if failed[b] else Totals(total, {part: v[b] for part, v in values.items()}) for b in range(count)]
+
+
+def _totals_of_one_arm(layout: Layout, cohort: Cohort) -> int:
+    """How many of a part's totals tell the first arm's rows apart. Where there are no arms, all of them."""
+    if cohort.arm is None:
+        return layout.size
+    own = (term for name, term in layout.terms.items() if isinstance(name, tuple) and name[0] != "vg" and not name[1])
+    return sum(term.width for term in own)
 
 
 def _may_be_thin(part: Part) -> bool:

@@ -3,11 +3,13 @@
 c(X) = E[exp(η_a q(Y)) | X, A = a]        b(X) = E[Y exp(η_a q(Y)) | X, A = a] / c(X)
 
 For a binary outcome both follow from g. Otherwise each is a regression, and the whole grid is fitted side by side.
+Under a learner those regressions correct its one prediction g. A learner at each η would cost a fit and a set of
+travelling trees for every point of the grid, and one leaf's values over the grid could be solved for its outcomes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,9 @@ import numpy as np
 from estimators.analyses.transport_groups import Group
 from estimators.cells import table
 from estimators.cohort import Array, Cohort
-from estimators.dual import as_dual
-from estimators.families import POISSON
+from estimators.design import Design
+from estimators.dual import as_dual, value_of
+from estimators.families import BY_OUTCOME, POISSON
 from estimators.local import Local, Rows
 from estimators.models import Constants, Fitted, Given, Regression
 from estimators.scales import mean_and_sd, moments
@@ -87,6 +90,12 @@ class OutcomeScale(Statistic):
         assert rows.cohort.outcome is not None
         return np.where(np.isnan(rows.cohort.outcome)[:, None], 0.0, (self._transformed(rows.y) - centre) / unit)
 
+    def of_predictions(self, rows: Rows, predictions: Array) -> Array:
+        """q of a learner's predictions. One outside the scale's domain counts as an average outcome."""
+        centre, unit = rows.numbers(self.constants)
+        scaled = (self._transformed(predictions) - centre) / unit
+        return np.where(np.isfinite(scaled), scaled, 0.0)
+
 
 @dataclass(eq=False, kw_only=True)
 class _Selection(Regression):
@@ -117,7 +126,10 @@ class Tilt:
         self._upstream: tuple[Fitted, ...] = () if scale is None else (scale.constants,)
         wanted = set(options.estimators)
         fitted = [arm for arm in group.arms if self._etas[arm] and scale is not None]
-        self._means = {arm: self._mean_model(arm) for arm in group.arms if fitted and group.outcome is not None}
+        self._learned = group.outcome.fitted if group.outcome is not None and options.outcome_learner else ()
+        self._corrections = {arm: self._correction(arm) for arm in fitted if self._learned}
+        refitted = bool(fitted) and group.outcome is not None and not self._learned
+        self._means = {arm: self._mean_model(arm) for arm in group.arms if refitted}
         self._normalisers = {arm: self._normaliser(arm) for arm in fitted if "augmented" in wanted}
         self._selections = [self._selection(arm) for arm in group.arms if wanted & {"ipw", "dr"}]
 
@@ -134,7 +146,7 @@ class Tilt:
         if not (logs <= _MOST_LOG_WEIGHT).all():
             raise Refused("tilt_overflow", [column])
         # The coordinator supplies the scale, and a steep enough one would pick out the row with the extreme outcome.
-        for arm in np.flatnonzero(self._etas):
+        for arm in np.flatnonzero(self._etas).tolist():
             within = logs[rows.arm(arm)[:, 0] > 0]
             rows.local.watch((self, arm), None, (column,)).add(np.exp(within), within)
         return np.asarray(np.exp(logs))
@@ -154,22 +166,55 @@ class Tilt:
         tag = model.tag + self._tag("tilted", model.arm)
         return self._scope.model(replace(model, title=title, weight=self.factor, upstream=upstream, tag=tag))
 
-    def _normaliser(self, arm: int) -> Regression:
+    @cached_property
+    def _arm_design(self) -> Design:
+        """The outcome model's columns within one arm. Arms tilted in opposite directions cannot share slopes."""
         group = self._group
         design = self._scope.design(group.options.outcome_model, group.covariates, allow_treatment=True)
-        if design.formula.uses_treatment:
-            # Arms tilted in opposite directions cannot share slopes here.
-            design = self._scope.design(None, design.formula.variables)
+        return self._scope.design(None, design.formula.variables) if design.formula.uses_treatment else design
+
+    def _untilted(self, rows: Rows, arm: int) -> Array:
+        assert self._group.outcome is not None
+        return value_of(self._group.outcome.mean(rows, arm))
+
+    def _correction(self, arm: int) -> Regression:
+        """b − g, or b / g for a count, as a regression weighted by the tilt."""
+        untilted, counts = partial(self._untilted, arm=arm), self._study.outcome.type == "count"
+        return self._scope.model(
+            Regression(
+                study=self._study,
+                title=f"tilt of the outcome learner for arm {self._study.arms[arm]}{self._where}",
+                design=self._arm_design,
+                sites=self._group.sites,
+                arm=arm,
+                family=BY_OUTCOME[self._study.outcome.type],
+                response=None if counts else lambda rows: rows.y - untilted(rows),
+                exposure=untilted if counts else None,
+                weight=self.factor,
+                upstream=(*self._learned, *self._upstream),
+                tag=self._tag("correction", arm),
+            )
+        )
+
+    def _factor_at_mean(self, rows: Rows, arm: int) -> Any:
+        """exp(η_a q(g)) under a learner: what c would be if the outcome did not vary around g."""
+        if not self._learned:
+            return 1.0
+        assert self._scale is not None
+        return np.exp(self._etas[arm] * self._scale.of_predictions(rows, self._untilted(rows, arm)))
+
+    def _normaliser(self, arm: int) -> Regression:
         return self._scope.model(
             Regression(
                 study=self._study,
                 title=f"model of the mean tilt for arm {self._study.arms[arm]}{self._where}",
-                design=design,
-                sites=group.sites,
+                design=self._arm_design,
+                sites=self._group.sites,
                 arm=arm,
                 family=POISSON,
                 response=self.factor,
-                upstream=self._upstream,
+                exposure=partial(self._factor_at_mean, arm=arm),
+                upstream=(*self._learned, *self._upstream),
                 tag=self._tag("normaliser", arm),
             )
         )
@@ -197,8 +242,10 @@ class Tilt:
         )
 
     def _c(self, rows: Rows, arm: int) -> Any:
+        if arm in self._normalisers:
+            return rows.predict(self._normalisers[arm]) * self._factor_at_mean(rows, arm) + (1 - rows.arm(arm))
         if self._scale is not None:
-            return rows.predict(self._normalisers[arm]) + (1 - rows.arm(arm)) if arm in self._normalisers else 1.0
+            return 1.0
         assert self._group.outcome is not None
         return 1 + np.expm1(self._etas[arm]) * as_dual(self._group.outcome.mean(rows, arm))
 
@@ -207,6 +254,9 @@ class Tilt:
         if self._means:
             return rows.predict(self._means[arm], arm=arm)
         untilted = self._group.outcome.mean(rows, arm)
+        if arm in self._corrections:
+            correction = rows.predict(self._corrections[arm])
+            return untilted * correction if self._study.outcome.type == "count" else untilted + correction
         return untilted if self._scale is not None else untilted * np.exp(self._etas[arm]) / self._c(rows, arm)
 
     def augmented_weight(self, rows: Rows, arm: int) -> Any:

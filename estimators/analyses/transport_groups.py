@@ -177,8 +177,9 @@ def carry(group: Group, groups: Sequence[Group], form: Form, within: Slice | Non
     populations: dict[str, Sequence[Group]] = {options.target: []}
     if options.nested and not any(group.scope.hides(other.sites, within) for other in groups):
         populations[EVERYONE] = groups
+    subgroup = within.label if within else None
     wanted = {
-        Label(form.method, name, group.name, population, within and within.label, form.eta, study.arms[arm]): arm
+        Label(form.method, name, group.name, population, subgroup, form.eta, study.arms[arm]): arm
         for name in form.estimators
         for population in populations
         for arm in group.arms

@@ -57,8 +57,20 @@ class ModelOptions(Options):
     all_pairs: bool = Field(False, description="Contrast every pair of arms, not only each with the first.")
     bands: bool = Field(False, description="Add simultaneous intervals.")
 
-    # Models whose error the estimators do not cancel, so that `influence` must still allow for their fit.
-    first_order_roles: ClassVar[tuple[str, ...]] = ()
+    # Models whose error some estimate does not cancel, so that `influence` must still allow for their fit. A crude
+    # mean that is weighted for missing outcomes has no outcome model to cancel it.
+    first_order_roles: ClassVar[tuple[str, ...]] = ("missing",)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_learner_of_membership(cls, given: Any) -> Any:
+        for role in ("membership", "participation"):
+            if isinstance(given, dict) and f"{role}_learner" in given:
+                raise ValueError(
+                    f"{role}_learner: a learner is fitted within one site, whose rows all have the same {role}. "
+                    f'For a flexible {role}_model, use splines with smoothing = "auto"'
+                )
+        return given
 
     @model_validator(mode="before")
     @classmethod
@@ -70,6 +82,15 @@ class ModelOptions(Options):
     @property
     def has_learner(self) -> bool:
         return bool(self.outcome_learner or self.treatment_learner)
+
+    def variants(self) -> Sequence["ModelOptions"]:
+        """Each set of models that the analysis fits."""
+        return [self, *getattr(self, "candidates", {}).values()]
+
+    def idle_keys(self) -> Iterator[str]:
+        """Keys that are set and can change no estimate, other than formulas, learners and penalties."""
+        if self.allocation is not None and getattr(self, "estimators", None) == ("g",):
+            yield "allocation"
 
     def plain(self) -> Self:
         """The same formulas as unpenalised regressions, which a test of deviances needs."""

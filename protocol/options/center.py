@@ -27,6 +27,15 @@ class CenterOptions(SubgroupOptions):
     )
     conventional: bool = Field(True, description="Also report the three conventional least-squares effects.")
 
+    def idle_keys(self) -> Iterator[str]:
+        yield from super().idle_keys()
+        if self.methods == ("crude",):
+            yield from (key for key in ("allocation", "estimators") if key in self.model_fields_set)
+        if self.own_models and not {"crude", "adjusted"} & set(self.methods):
+            yield "own_models"
+        if self.allocation_varies and (self.estimators == ("g",) or {"crude", "adjusted"} >= set(self.methods)):
+            yield "allocation_varies"
+
     def faults(self, study: "Study") -> Iterator[str]:
         yield from super().faults(study)
         yield from formula_faults(study, "membership_model", self.membership_model)

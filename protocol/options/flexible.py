@@ -33,10 +33,10 @@ Strength = Annotated[float | Literal["auto"], BeforeValidator(_checked)]
 class Strengths(Section):
     """A penalty for each model."""
 
-    outcome: Strength = Field(0, description="For the outcome model.")
-    treatment: Strength = Field(0, description="For the treatment model.")
-    membership: Strength = Field(0, description="For the model of which site or population a row is from.")
-    missing: Strength = Field(0, description="For the model of which outcomes are observed.")
+    outcome: Strength = Field(0.0, description="For the outcome model.")
+    treatment: Strength = Field(0.0, description="For the treatment model.")
+    membership: Strength = Field(0.0, description="For the model of which site or population a row is from.")
+    missing: Strength = Field(0.0, description="For the model of which outcomes are observed.")
 
 
 def _for_every_model(given: Any) -> Any:

@@ -68,10 +68,5 @@ class SensitivityOptions(TargetOptions):
             yield "outcome_scale: a binary outcome has none, as eta is a log odds ratio"
         if study.outcome.type == "count" and self.outcome_scale == "log":
             yield 'outcome_scale: a count can be 0, which has no log. Use "log1p"'
-        if self.outcome_learner and study.outcome.type != "binary":
-            yield (
-                "outcome_learner: the tilt of a continuous or count outcome needs weighted regressions at each eta. "
-                'Use splines with smoothing = "auto" instead'
-            )
         if self.trim is not None and {"ipw", "dr"} & set(self.estimators):
             yield "trim caps participation weights, which the selection form (`ipw`, `dr`) does not use"

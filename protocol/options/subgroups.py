@@ -33,6 +33,14 @@ class SubgroupOptions(ModelOptions):
         {}, description="Where to cut continuous covariates into bands. A band includes its lower cut."
     )
 
+    def idle_keys(self) -> Iterator[str]:
+        yield from super().idle_keys()
+        banded = {*self.subgroups, *(name for one in self.variants() for name in getattr(one, "modifiers", ()))}
+        if getattr(self, "published", None) is None:
+            yield from (f"cuts.{name}" for name in self.cuts if name not in banded)
+        if "subgroup_by" in self.model_fields_set and not self.subgroups:
+            yield "subgroup_by"
+
     def faults(self, study: "Study") -> Iterator[str]:
         yield from super().faults(study)
         yield from repeat_faults(subgroups=self.subgroups)

@@ -55,6 +55,11 @@ class TargetOptions(ModelOptions):
             groups.setdefault((apart, self.covariates_of(study, site)), []).append(site)
         return [tuple(members) for members in groups.values()]
 
+    def idle_keys(self) -> Iterator[str]:
+        yield from super().idle_keys()
+        if self.trim is not None and getattr(self, "estimators", None) == ("g",):
+            yield "trim"
+
     def faults(self, study: "Study") -> Iterator[str]:
         yield from super().faults(study)
         yield from formula_faults(study, "participation_model", self.participation_model)
@@ -125,6 +130,11 @@ class TransportOptions(TargetOptions, SubgroupOptions):
 
     kind: Literal["transport"]
     estimators: tuple[Estimator, ...] = Field(("dr",), min_length=1, description="How the models are combined.")
+
+    def idle_keys(self) -> Iterator[str]:
+        yield from super().idle_keys()
+        if self.bands and not self.subgroups:
+            yield "bands"
 
     def faults(self, study: "Study") -> Iterator[str]:
         yield from super().faults(study)

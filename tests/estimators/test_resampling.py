@@ -1,0 +1,194 @@
+"""The influence, bootstrap and jackknife variances."""
+
+import tomllib
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy.optimize import root
+
+import fedcausal
+from estimators import local, quasi_newton, refits
+from estimators.replicates import Resampler, weight_variance
+from tests import target_trials
+from tests.reference_cases import reference_case
+from tests.trials import pick, run, trial
+
+ADJUSTED = {"methods": ["adjusted"], "conventional": False}
+schemes = pytest.mark.parametrize("scheme", ["bootstrap", "jackknife"])
+
+
+def errors(results):
+    assert results.ok, results.failures
+    return results.estimates.se.to_numpy()
+
+
+def failed(results):
+    return pick(results.diagnostics, diagnostic="resampling", statistic="failed").value.item()
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Each site's private weights, as only a test can see them."""
+    seen, batches = {}, Resampler.batches
+
+    def record(self, count):
+        made = list(batches(self, count))
+        seen[self.cohort.site] = np.vstack([weights for _, weights in made])
+        return iter(made)
+
+    monkeypatch.setattr(Resampler, "batches", record)
+    return seen
+
+
+@schemes
+def test_errors_on_ten_centers_are_near_the_sandwich(scheme):
+    case = reference_case("ten_centers")
+    plan = tomllib.loads(case.study.read_text(encoding="utf-8"))
+    sandwich = fedcausal.run(plan, case.data, site_column="C")
+    plan["analyses"]["by_center"]["variance"] = scheme
+    resampled = fedcausal.run(plan, case.data, site_column="C")
+    ratios = errors(resampled) / errors(sandwich)
+    np.testing.assert_array_equal(resampled.estimates.estimate, sandwich.estimates.estimate)
+    # 200 replicates give each error to 5%, and there are ninety of them.
+    assert abs(np.median(ratios) - 1) < 0.04 and np.abs(ratios - 1).max() < 0.2
+    assert failed(resampled) == 0 and resampled.rounds <= 16
+
+
+@pytest.mark.parametrize(("scheme", "own"), [("bootstrap", False), ("bootstrap", True), ("jackknife", False)])
+def test_each_replicate_is_the_pooled_analysis_refitted_under_its_weights(drawn, scheme, own):
+    data = trial(outcome="binary").sort_values("site", kind="stable")
+    results = run(data, "binary", **ADJUSTED, variance=scheme, replicates=20, own_models=own)
+    here, y, treated = (data.site == "s0").to_numpy(), data.y.to_numpy(), data.arm.to_numpy()
+    intercepts = [np.ones(len(data))] if own else [data.site == site for site in drawn]
+    columns, used = np.column_stack([*intercepts, data.x, data.z, data.sex == "M"]).astype(float), here | (not own)
+
+    def fitted(response, rows, weights):
+        return sm.GLM(response[rows], columns[rows], sm.families.Binomial(), var_weights=weights[rows]).fit()
+
+    def estimate(weights):
+        g, e = (fitted(*one, weights).predict(columns) for one in ((y, used & (treated == 1)), (treated, used)))
+        return np.average(g + treated * (y - g) / e, weights=weights * here)
+
+    replicates = [estimate(weights) for weights in np.hstack([drawn[site] for site in sorted(drawn)])]
+    found = pick(results.estimates, population="s0", measure="mean", arm="1").se.item()
+    assert found == pytest.approx(np.std(replicates, ddof=1) / weight_variance(scheme) ** 0.5, rel=2e-3)
+
+
+def test_replicates_cost_no_rounds_and_a_run_can_be_repeated():
+    data = trial(outcome="binary")
+    few, again, many = (run(data, "binary", **ADJUSTED, variance="bootstrap", replicates=n) for n in (20, 20, 200))
+    np.testing.assert_array_equal(errors(few), errors(again))
+    assert many.rounds <= few.rounds + 4
+
+
+def test_a_site_of_many_blocks_gives_the_same_errors(monkeypatch):
+    data, options = trial(), {**ADJUSTED, "variance": "bootstrap", "replicates": 20}
+    whole = errors(run(data, **options))
+    monkeypatch.setattr(local, "BLOCK_ROWS", 128)
+    monkeypatch.setattr(refits, "_CELLS_PER_PASS", 10)
+    np.testing.assert_allclose(errors(run(data, **options)), whole, rtol=1e-7)
+
+
+@schemes
+def test_a_survey_target_is_resampled_by_its_design(scheme):
+    table = target_trials.trials(survey=True, sites="a")
+    table.loc[table.site == "target", "x"] += 0.4 * np.sin(7 * table.stratum + 3 * table.psu)
+    options = {"estimators": ["g"], "subgroups": ["sex"]}
+    design_based = errors(target_trials.run(table, **options))
+    ratios = errors(target_trials.run(table, **options, variance=scheme, replicates=500)) / design_based
+    assert np.abs(ratios - 1).max() < 0.12
+
+
+def test_chained_models_are_refitted_on_their_replicates(drawn):
+    table = target_trials.trials(sites="a")
+    options = {"kind": "sensitivity", "eta": [0.4], "estimators": ["ipw"], "variance": "jackknife", "replicates": 20}
+    found = target_trials.one(target_trials.run(table, **options), arm="drug", eta=0.4)
+    columns = np.column_stack([np.ones(len(table)), table.x, table.z, table.sex == "M"]).astype(float)
+    inside, treated, y = (table.site == "a").to_numpy(), (table.arm == "drug").to_numpy(), table.y.fillna(0).to_numpy()
+    tilt = np.exp(0.4 * y / table.y.std())
+
+    def estimate(weights):
+        e = sm.GLM(treated[inside], columns[inside], sm.families.Binomial(), var_weights=weights[inside]).fit()
+        inverse = treated / e.predict(columns)
+        m = root(lambda m: (weights * (1 - inverse * (1 + np.exp(columns @ m) * tilt))) @ columns, np.zeros(4)).x
+        return np.sum(weights * inverse * np.exp(columns @ m) * tilt * y) / weights[~inside].sum()
+
+    replicates = [estimate(weights) for weights in np.hstack([drawn["a"], drawn["target"]])]
+    assert found.se == pytest.approx(np.std(replicates, ddof=1) / weight_variance("jackknife") ** 0.5, rel=2e-3)
+
+
+def test_percentile_intervals_are_the_quantiles_of_the_replicates(drawn):
+    data = trial(300, sites=1, outcome="count")
+    options = {"methods": ["crude"], "variance": "bootstrap", "intervals": "percentile", "replicates": 399}
+    ratio = pick(run(data, "count", **options).estimates, measure="ratio")
+    control, treated = ((drawn["s0"] @ (data.y * rows)) / (drawn["s0"] @ rows) for rows in (1 - data.arm, data.arm))
+    np.testing.assert_allclose(ratio[["lower", "upper"]].iloc[0], np.sort(treated / control)[[9, 389]])
+
+
+def test_percentile_intervals_follow_means_that_are_combined():
+    options = {
+        "sites": {"b": {"lacks": ["z"]}},
+        "variance": "bootstrap",
+        "intervals": "percentile",
+        "estimators": ["g"],
+    }
+    row = target_trials.one(
+        target_trials.run(target_trials.trials(sites="ab"), **options), arm="drug", method="combined"
+    )
+    assert row.upper - row.estimate != pytest.approx(row.estimate - row.lower, rel=1e-3)
+    assert row.upper - row.lower == pytest.approx(2 * 1.96 * row.se, rel=0.15)
+
+
+def test_failed_replicates_are_counted_and_too_many_stop_the_analysis(monkeypatch):
+    data, options = trial(outcome="binary"), {**ADJUSTED, "variance": "bootstrap", "replicates": 40}
+    monkeypatch.setattr(quasi_newton, "_FURTHEST", 0.4)
+    results = run(data, "binary", **options)
+    assert 1 <= failed(results) <= 10
+    assert f"of which {failed(results):.0f} failed" in " ".join(pick(results.notes, kind="warning").text)
+    monkeypatch.setattr(quasi_newton, "MAX_STEPS", 1)
+    assert "40 of 40 bootstrap replicates failed" in run(data, "binary", **options).failures["main"]
+
+
+def test_a_replicate_that_rests_on_one_row_is_withheld(drawn):
+    data = trial(200, sites=1)
+    data = data[(data.arm == 0) | (data.groupby("arm").cumcount() < 10)]
+    results = run(data, policy={"max_row_share": 0.35}, methods=["crude"], variance="bootstrap", conventional=False)
+    weights = drawn["s0"][:, data.arm == 1]
+    assert failed(results) == np.sum(weights.max(axis=1) > 0.35 * weights.sum(axis=1)) > 0
+
+
+def test_a_site_with_a_small_arm_refuses_to_be_resampled():
+    data = trial(600)
+    data = data[(data.site != "s0") | (data.arm == 0) | (data.groupby(["site", "arm"]).cumcount() < 8)]
+    options = {"methods": ["crude"], "conventional": False}
+    assert run(data, **options).ok
+    refused = run(data, **options, variance="jackknife")
+    assert "s0 refused under too_few_to_resample" in refused.failures["main"] and refused.rounds == 1
+
+
+def test_steep_coefficients_in_one_replicate_are_refused(monkeypatch):
+    pack = refits.Replicated.pack
+
+    def steepen(self, replicates):
+        numbers = pack(self, replicates)
+        numbers[-2] = 50
+        return numbers
+
+    monkeypatch.setattr(refits.Replicated, "pack", steepen)
+    results = run(trial(), **ADJUSTED, estimators=["ipw"], treatment_model="x + z", variance="bootstrap", replicates=20)
+    assert "steep_coefficients" in results.failures["main"]
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_influence_is_the_spread_of_each_rows_doubly_robust_term(own):
+    data = trial()
+    results = run(data, **ADJUSTED, variance="influence", own_models=own)
+    here, y, treated = (data.site == "s0").to_numpy(), data.y.to_numpy(), data.arm.to_numpy()
+    intercepts = [np.ones(len(data))] if own else [data.site == site for site in set(data.site)]
+    columns, used = np.column_stack([*intercepts, data.x, data.z, data.sex == "M"]).astype(float), here | (not own)
+    g = sm.OLS(y[used & (treated == 1)], columns[used & (treated == 1)]).fit().predict(columns)
+    e = sm.Logit(treated[used], columns[used]).fit(disp=False).predict(columns)
+    terms = (g + treated * (y - g) / e)[here]
+    found = pick(results.estimates, population="s0", measure="mean", arm="1")
+    assert (found.estimate.item(), found.se.item()) == pytest.approx((terms.mean(), terms.std() / len(terms) ** 0.5))
