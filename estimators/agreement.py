@@ -4,18 +4,20 @@ Ratios are compared on the log scale, where their intervals are symmetric and no
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from estimators.findings import Diagnostic, Estimate, Findings, Label, Note, Test
-from estimators.inference import chi2_p, describe
+from estimators.inference import chi2_p, describe, f_p
 
 # Gaps that agree to this many digits tie: the same estimate reached by two methods differs only by rounding.
 _TIED = 1e-7
+_SMALLEST = 1e-300  # the interval of a ratio can reach zero
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Comparison:
     covariance: float
 
     def _scaled(self, value: float) -> float:
-        return value if self.estimate.measure == "difference" else math.log(value)
+        return value if self.estimate.measure == "difference" else math.log(max(value, _SMALLEST))
 
     def _side(self, effect: Estimate) -> int:
         return (self._scaled(effect.lower) > 0) - (self._scaled(effect.upper) < 0)
@@ -41,8 +43,23 @@ class Comparison:
         return math.sqrt(max(self.estimate.se**2 + self.benchmark.se**2 - 2 * self.covariance, 0))
 
     @property
+    def df(self) -> float | None:
+        """Satterthwaite's, if either side has a t interval."""
+        sides = (self.estimate, self.benchmark)
+        noise = sum(side.se**4 / side.df for side in sides if side.df)
+        return sum(side.se**2 for side in sides) ** 2 / noise if noise else None
+
+    @property
     def p(self) -> float | None:
-        return chi2_p((self.gap / self.gap_se) ** 2, 1) if self.gap_se else None
+        if not self.gap_se:
+            return None
+        statistic = (self.gap / self.gap_se) ** 2
+        return chi2_p(statistic, 1) if self.df is None else f_p(statistic, 1, self.df)
+
+    def interval(self, confidence: float) -> dict[str, float]:
+        level = (1 + confidence) / 2
+        reach = self.gap_se * float(ndtri(level) if self.df is None else stdtrit(self.df, level))
+        return {"gap_lower": self.gap - reach, "gap_upper": self.gap + reach}
 
     @property
     def scores(self) -> dict[str, float]:
@@ -56,24 +73,41 @@ class Comparison:
 
 def judge(comparisons: Sequence[Comparison], confidence: float) -> Findings:
     """The tables `agreement` and `ranking`, the `gap` tests, and a warning about the candidates that disagree."""
-    findings = Findings()
+    findings, apart = Findings(), _beyond_chance(comparisons, 1 - confidence)
     rivals: dict[tuple[str | None, str | None], list[Comparison]] = defaultdict(list)
     for comparison in comparisons:
         rivals[comparison.estimate.label.subgroup, comparison.estimate.label.arm].append(comparison)
     for group in rivals.values():
         for comparison, rank in zip(group, _ranks([rival.gap**2 for rival in group]), strict=True):
             label, measure = comparison.estimate.label, comparison.estimate.measure
-            numbers = {"gap": comparison.gap, "gap_se": comparison.gap_se, **comparison.scores, "rank": rank}
+            numbers = {"gap": comparison.gap, "gap_se": comparison.gap_se, **comparison.interval(confidence)}
+            numbers |= {**comparison.scores, "rank": rank, "disagrees": label in apart}
             findings.diagnostics += _table("agreement", label, measure, numbers)
             if comparison.p is not None:
                 statistic = (comparison.gap / comparison.gap_se) ** 2
-                findings.tests.append(Test("gap", statistic, 1, comparison.p, **_fields(label)))
+                findings.tests.append(
+                    Test("gap", statistic, 1, comparison.p, df_residual=comparison.df, **_fields(label))
+                )
     by_candidate: dict[Label, list[Comparison]] = defaultdict(list)
     for comparison in comparisons:
         by_candidate[replace(comparison.estimate.label, subgroup=None, arm=None)].append(comparison)
     findings.diagnostics += _ranking(by_candidate)
-    findings.notes += _verdict(by_candidate, 1 - confidence)
+    findings.notes += _verdict(by_candidate, apart)
     return findings
+
+
+def _beyond_chance(comparisons: Sequence[Comparison], level: float) -> set[Label]:
+    """By Bonferroni's rule, among a candidate's effects in all patients and, apart from those, among its subgroups'.
+
+    So asking for subgroups never hides a gap in the whole trial.
+    """
+
+    def family(comparison: Comparison) -> tuple[Label, bool]:
+        label = comparison.estimate.label
+        return replace(label, subgroup=None, arm=None), label.subgroup is None
+
+    tests = Counter(map(family, comparisons))
+    return {one.estimate.label for one in comparisons if one.p is not None and one.p * tests[family(one)] < level}
 
 
 def _ranking(by_candidate: dict[Label, list[Comparison]]) -> Iterator[Diagnostic]:
@@ -96,17 +130,17 @@ def _ranking(by_candidate: dict[Label, list[Comparison]]) -> Iterator[Diagnostic
         yield from _table("ranking", label, measure, {"rank": rank, **averages[label], "effects": len(common)})
 
 
-def _verdict(by_candidate: dict[Label, list[Comparison]], level: float) -> Iterator[Note]:
-    # Each candidate has a test for every subgroup and arm, so Bonferroni's rule keeps its false alarms at `level`.
+def _verdict(by_candidate: dict[Label, list[Comparison]], apart: set[Label]) -> Iterator[Note]:
     flagged = [
         describe(replace(label, population=None))
         for label, group in by_candidate.items()
-        if any(comparison.p is not None and comparison.p * len(group) < level for comparison in group)
+        if any(comparison.estimate.label in apart for comparison in group)
     ]
     if flagged:
         named = "; ".join(flagged[:4]) + (f"; and {len(flagged) - 4} more" if len(flagged) > 4 else "")
-        who = "Every candidate" if len(flagged) == len(by_candidate) else f"{len(flagged)} of {len(by_candidate)}"
-        verb = "disagrees" if len(flagged) == len(by_candidate) else f"candidates ({named}) disagree"
+        every = len(flagged) == len(by_candidate)
+        who = "Every candidate" if every else f"{len(flagged)} of {len(by_candidate)} candidates ({named})"
+        verb = "disagrees" if every or len(flagged) == 1 else "disagree"
         yield Note(
             "warning",
             f"{who} {verb} with the trial by more than chance. The cause may be a confounder that the source did not "

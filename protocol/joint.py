@@ -3,6 +3,7 @@
 It lives beside the plan because a table that no population could have produced is a fault of the plan.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -23,10 +24,10 @@ def maximum_entropy(
     """
     margins = [np.asarray(given, dtype=float) / sum(given) for given in shares]
     shape = tuple(len(margin) for margin in margins)
-    cells = np.indices(shape).reshape(len(shape), -1)
+    cells = np.indices(shape).reshape(len(shape), math.prod(shape))
     independent = np.prod([margin[codes] for margin, codes in zip(margins, cells, strict=True)], axis=0)
     if not correlations:
-        return independent.reshape(shape)
+        return np.reshape(independent, shape)
     possible = independent > 0
     cells = cells[:, possible]
     columns = [

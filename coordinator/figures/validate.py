@@ -9,7 +9,7 @@ from coordinator.figures.analysis import Analysis, Row, distinct, select, text_o
 from coordinator.figures.forests import forest
 from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
 from coordinator.figures.tables import ABSENT, Table, pivot
-from coordinator.figures.validate_agreement import agreement_panels, approach, gaps
+from coordinator.figures.validate_agreement import agreement_panels, approach, gaps, left_out, partial_cover, share_text
 from coordinator.figures.validate_diagnosis import diagnosis_panels
 from coordinator.figures.wording import listing, number, p_value, percent, plural, words
 from protocol.options.validate import sites_of
@@ -28,34 +28,25 @@ def _main_method(analysis: Analysis) -> str:
     return str(next((name for name in methods if name != "unweighted"), methods[0]))
 
 
-def _share(share: float) -> str:
-    """Never rounded to none or to all."""
-    if 0 < share < 0.001 or 0.999 < share < 1:
-        return "under 0.1%" if share < 0.5 else "over 99.9%"
-    return percent(share, 0 if share in (0, 1) else 1)
-
-
 def _verdict(view: Analysis, method: str) -> str:
-    """As in the warning, a candidate disagrees if any of its gaps does, by Bonferroni's rule."""
-    tested = [row for row in gaps(view.whole) if row["p"] is not None]
-    tested = select(tested, method=method, estimator=view.chosen["estimator"])
-    apart, near = [], []
-    for source in distinct(tested, "source"):
-        own = select(tested, source=source)
-        found = min(row["p"] for row in own) * len(own) < 1 - view.study.confidence
-        (apart if found else near).append(source)
+    tested = select(gaps(view.whole), method=method, estimator=view.chosen["estimator"])
+    tested = [row for row in tested if row["p"] is not None]
     if not tested:
         return f"No estimate could be compared with {view.options.trial}."
+    found: dict[str, list[str]] = {}
+    for source in distinct(tested, "source"):
+        apart = select(tested, source=source, disagrees=1)
+        where = "" if select(apart, subgroup=None) else " in a subgroup"
+        found.setdefault(f"more than chance{where}" if apart else "no more than chance", []).append(source)
     said = [
-        f"{listing(names, 4)} {verbs[len(names) > 1]} {how}"
-        for names, verbs, how in (
-            (near, ("agrees", "agree"), "with it to within chance"),
-            (apart, ("differs", "differ"), "from it by more than chance"),
-        )
-        if names
+        f"{listing(names, 4)} {'differ' if names[1:] else 'differs'} from it by {by}" for by, names in found.items()
     ]
     start = "Not weighted to" if method == "unweighted" else "Weighted to the patients of"
-    return f"{start} {view.options.trial}, {', and '.join(said)}."
+    lost, part = max(left_out(view, select(tested, subgroup=None)), default=0), "its patients"
+    if not lost:
+        lost, part = max(left_out(view, tested)), "a subgroup"
+    caveat = f", but the weights leave out up to {share_text(lost)} of {part}" if lost else ""
+    return f"{start} {view.options.trial}, {', and '.join(said)}{caveat}."
 
 
 def _source_sentence(view: Analysis, row: Row, compared: list[Row]) -> str:
@@ -64,9 +55,8 @@ def _source_sentence(view: Analysis, row: Row, compared: list[Row]) -> str:
     text = f"From {row['source']} it is {view.effect(row)}{arm}"
     if any(gap["p"] is not None for gap in select(compared, **same, arm=row["arm"])):
         text += f", with {p_value(select(compared, **same, arm=row['arm'])[0]['p'], prefix=True)} for the gap"
-    covered = view.value("coverage", "covered", **same)
-    if covered is not None and covered < 1:
-        text += f"; this leaves out {_share(1 - covered)} of the trial's patients"
+    if lost := left_out(view, [row])[0]:
+        text += f"; this leaves out {share_text(lost)} of the trial's patients"
     return text + "."
 
 
@@ -171,8 +161,8 @@ def _coverage(view: Analysis) -> Drawn:
     keys = {(row["source"], row["method"], row["subgroup"]) for row in short}
     rows = [row for row in view.diagnostic("coverage") if (row["source"], row["method"], row["subgroup"]) in keys]
     index = {"Source": "source", "Method": "method", "Subgroup": "subgroup"}
-    table = pivot(rows, index, names=names, formats=dict.fromkeys(names, _share))
-    return [table, "The others cover the whole trial." if len(short) < len(lines) else None, withheld]
+    table = pivot(rows, index, names=names, formats=dict.fromkeys(names, share_text))
+    return [table, "The other estimates leave no patient out." if len(short) < len(lines) else None, withheld]
 
 
 def _is_trial(row: Row) -> bool:
@@ -195,12 +185,13 @@ def _forest(view: Analysis) -> Drawn:
     rows = _with_trial(view)
     trial = [row["estimate"] for row in rows if _is_trial(row)]
     hidden = [row for row in view.diagnostic("subgroups") if not _is_trial(row)]
-    return forest(view, [*rows, *hidden], label=_line, summary=_is_trial, lines=trial if len(trial) == 1 else ())
+    chart = forest(view, [*rows, *hidden], label=_line, summary=_is_trial, lines=trial if len(trial) == 1 else ())
+    return [chart, partial_cover(view, rows)]
 
 
 def _subgroups(view: Analysis) -> Drawn:
     rows = [row for row in (*_with_trial(view), *view.diagnostic("subgroups")) if row["subgroup"] is not None]
-    return forest(view, rows, label=_line, group="subgroup", summary=_is_trial)
+    return [forest(view, rows, label=_line, group="subgroup", summary=_is_trial), partial_cover(view, rows)]
 
 
 def _estimators(view: Analysis) -> Drawn:
@@ -279,7 +270,7 @@ def _controls(analysis: Analysis) -> list[Control]:
 def _headline(view: Analysis) -> Table:
     rows = view.rows(reference=view.study.arms[0])
     p = {(row["source"], row["method"], row["arm"]): row["p"] for row in gaps(view)}
-    several = len(view.study.arms) > 2
+    several, lost = len(view.study.arms) > 2, left_out(view, rows)
     lines = [
         [
             _line(row),
@@ -287,11 +278,13 @@ def _headline(view: Analysis) -> Table:
             *[view.arm_name(row["arm"])] * several,
             view.interval(row),
             p_value(p.get((row["source"], row["method"], row["arm"]))) or ABSENT,
+            *[share_text(share)] * any(lost),
         ]
-        for row in rows
+        for row, share in zip(rows, lost, strict=True)
     ]
     effect = f"{view.axis(view.chosen['measure'])} ({view.confidence} CI)"
-    return Table(["From", "Method", *["Arm"] * several, effect, "Gap p"], lines, 2 + several)
+    heads = ["From", "Method", *["Arm"] * several, effect, "Gap p", *["Trial left out"] * any(lost)]
+    return Table(heads, lines, 2 + several)
 
 
 LAYOUT = Layout(

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from statistics import NormalDist
 
 from coordinator.figures.analysis import RATIOS, Analysis, Row, distinct, select, text_of, wide
 from coordinator.figures.forests import dots, forest
 from coordinator.figures.layout import Drawn, Panel
 from coordinator.figures.tables import ABSENT, Table
-from coordinator.figures.wording import number, p_value, percent, plural
+from coordinator.figures.wording import listing, number, p_value, percent, plural
 
 _KEY = ("source", "method", "estimator", "subgroup", "arm")
 _MOST_RANKED = 30
@@ -16,20 +15,45 @@ _MOST_RANKED = 30
 
 def gaps(view: Analysis) -> list[Row]:
     """The table `agreement` with its tests, shaped as estimates. The gap of two ratios is their ratio."""
-    reach = NormalDist().inv_cdf((1 + view.study.confidence) / 2)
     p = {tuple(row[key] for key in _KEY): row["p"] for row in select(view.tests, test="gap")}
     rows = []
     for row in wide(view.diagnostic("agreement")):
         if row["gap"] is not None and row["gap_se"] is not None:
             back: Callable[[float], float] = _exp if row["measure"] in RATIOS else float
-            sides = {"estimate": 0, "lower": -reach, "upper": reach}
-            ends = {end: back(row["gap"] + side * row["gap_se"]) for end, side in sides.items()}
+            ends = {"estimate": back(row["gap"]), "lower": back(row["gap_lower"]), "upper": back(row["gap_upper"])}
             rows.append(row | ends | {"reference": view.study.arms[0], "p": p.get(tuple(row[key] for key in _KEY))})
     return rows
 
 
 def _exp(value: float) -> float:
     return math.exp(min(value, 700))
+
+
+def share_text(share: float) -> str:
+    """Never rounded to none or to all."""
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return percent(share, 0 if share in (0, 1) else 1)
+
+
+def left_out(view: Analysis, rows: Sequence[Row]) -> list[float]:
+    """For each of these estimates, the share of the trial's patients that it does not stand for."""
+    covered = {
+        (row["source"], row["method"], row["subgroup"]): row["value"]
+        for row in view.whole.diagnostic("coverage", statistic="covered")
+    }
+    return [1 - covered.get((row["source"], row["method"], row["subgroup"]), 1) for row in rows]
+
+
+def partial_cover(view: Analysis, rows: Sequence[Row]) -> str | None:
+    """What must stand beside a plot of these estimates, if any is for a part of the trial only."""
+    said = [
+        f"{share_text(share)} ({row['source']}, {text_of(row, 'method').lower()}"
+        + (f", {row['subgroup']})" if row["subgroup"] else ")")
+        for share, row in sorted(zip(left_out(view, rows), rows, strict=True), key=lambda pair: -pair[0])
+        if share
+    ]
+    return f"Some of these leave out trial patients: {listing(dict.fromkeys(said), 6)}." if said else None
 
 
 def approach(row: Row) -> str:
@@ -75,7 +99,7 @@ def _sizes(view: Analysis, mean: str = "") -> dict[str, Callable[[Row], str]]:
 def _gap_plot(view: Analysis) -> Drawn:
     rows = gaps(view)
     group = "subgroup" if distinct(rows, "subgroup") else None
-    return forest(view, rows, label="source", group=group, axis=_gap_axis(view))
+    return [forest(view, rows, label="source", group=group, axis=_gap_axis(view)), partial_cover(view, rows)]
 
 
 def _agreement(view: Analysis) -> Drawn:
@@ -88,7 +112,7 @@ def _agreement(view: Analysis) -> Drawn:
         "Decision agrees": lambda row: "yes" if row["regulatory_agreement"] else "no",
         "Rank": lambda row: number(row["rank"]),
     }
-    return _table(rows, _labels(rows, "source", "method", "arm"), cells)
+    return [_table(rows, _labels(rows, "source", "method", "arm"), cells), partial_cover(view, rows)]
 
 
 def _ranking_plot(view: Analysis) -> Drawn:
@@ -119,6 +143,7 @@ def _ranking_table(view: Analysis) -> Drawn:
     return [
         _table(rows[:_MOST_RANKED], labels, cells),
         f"The diagnostics hold {plural(more, 'more candidate')}." if more > 0 else None,
+        partial_cover(view, gaps(view.whole)),
     ]
 
 

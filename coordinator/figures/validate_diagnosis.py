@@ -88,7 +88,11 @@ def _balance(rows: Sequence[Row], group: Field) -> Drawn:
     chart = dots(
         rows, axis="Standardised difference", label=_variable, group=group, lines=(-0.1, 0.1), names=_WEIGHTING
     )
-    return [chart, "A missing mark is one that a site withheld." if any(row["withheld"] for row in rows) else None]
+    return [chart, _missing_marks(rows)]
+
+
+def _missing_marks(rows: Sequence[Row]) -> str | None:
+    return "A missing mark is one that a site withheld." if any(row["withheld"] for row in rows) else None
 
 
 def _by_source(view: Analysis, table: str) -> list[Row]:
@@ -139,7 +143,7 @@ def _trial_overlap(view: Analysis) -> Drawn:
     axis = "Classes of the chance of being in the trial"
     draw = partial(histogram, axis=axis, x="level", series="statistic", shares=True, names=_SIDES)
     by_class = _histograms(select(rows, variable="class"), lambda row: text_of(row, "source"), draw)
-    return [by_stratum and replace(by_stratum, wide=True), *by_class]
+    return [by_stratum and replace(by_stratum, wide=True), _missing_marks(strata), *by_class]
 
 
 def _trial_overlap_table(view: Analysis) -> Drawn:
@@ -216,7 +220,7 @@ def diagnosis_panels(group: str) -> list[Panel]:
             "Balance between source and trial",
             _trial_balance,
             ("method", "subgroup"),
-            "Source minus trial, in the modifiers. Exact strata balance their bands by construction.",
+            "Source minus trial, in the modifiers. Exact strata balance their bands, unless some are left out.",
         ),
         folded(
             "trial_balance_table",

@@ -138,7 +138,7 @@ class SourceChecks:
         }
         parts = [*self.residuals.values(), *self.overlap.values(), *self.balance.values()]
         self.first = Tally(scope, f"checks/{number}", "residuals, overlap and balance of the source's models", parts)
-        self.width = Constants(1, Job(self._residual_width))
+        self.width = Constants(1, Job(self._residual_width), pin=scope.step(f"width/{number}"))
         self.residual_bins = {
             arm: self._histogram(partial(self._residual_bins, arm), source.options.outcome_model, by_outcome=True)
             for arm in (source.arms if source.outcome else ())

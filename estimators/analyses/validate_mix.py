@@ -1,5 +1,6 @@
 """Diagnostics of `validate` between source and trial: how much of the trial is covered, overlap, and balance."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -28,9 +29,9 @@ from protocol.options.subgroups import band_labels
 from protocol.terms import Numeric
 
 _SHORTFALLS = {
-    "withheld": "are in strata that are withheld, as a site has small counts in them or in their complement",
+    "suppressed": "fall in strata that are withheld, as a site has small counts in them or in their complement",
     "absent": "have no counterpart in the source",
-    "one_arm": "are in strata where the source lacks an arm",
+    "one_arm": "fall in strata where the source lacks an arm",
 }
 
 
@@ -43,27 +44,31 @@ def _fields(weighting: Weighting) -> dict[str, Any]:
 def coverage(weighted: Mapping[Weighting, Weighted]) -> Findings:
     """The table `coverage`, and a warning for every method and reason that leaves any of the trial out."""
     findings = Findings()
-    worst: dict[tuple[str, str], tuple[float, Weighting]] = {}
+    # By method and reason: the largest share among all patients (True), and within a subgroup (False).
+    worst: dict[tuple[str, str], dict[bool, tuple[float, Weighting]]] = defaultdict(dict)
     for weighting, found in weighted.items():
-        shares = {reason: getattr(found, reason) for reason in _SHORTFALLS}
-        covered = max(1 - found.absent - found.withheld, 0.0)
+        covered, whole = max(1 - found.absent - found.withheld, 0.0), weighting.within is None
         numbers = {"covered": covered, "suppressed": found.withheld, "absent": found.absent, "one_arm": found.one_arm}
         findings.diagnostics += record("coverage", numbers, **_fields(weighting))
-        for reason, share in shares.items():
-            if share > worst.get((weighting.method, reason), (0, None))[0]:
-                worst[weighting.method, reason] = share, weighting
-    for (method, reason), (share, weighting) in worst.items():
+        for reason in filter(numbers.get, _SHORTFALLS):
+            largest = worst[weighting.method, reason]
+            if numbers[reason] > largest.get(whole, (0, None))[0]:
+                largest[whole] = numbers[reason], weighting
+    for (method, reason), largest in worst.items():
+        share, weighting = largest.get(True) or largest[False]
         where = f" with {weighting.within.label}" if weighting.within else ""
-        result = (
-            "Weighting leaves them out of that arm, and an outcome model can only extrapolate to them."
+        text = f"Under `{method}`, at worst {100 * share:.3g}% of the trial's patients{where} {_SHORTFALLS[reason]}"
+        text += f" ({weighting.source.name})."
+        if len(largest) == 2:
+            share, weighting = largest[False]
+            subgroup = _fields(weighting)["subgroup"]
+            text += f" Among those with {subgroup} it is {100 * share:.3g}% ({weighting.source.name})."
+        text += (
+            " Weighting leaves them out of that arm, and an outcome model can only extrapolate to them."
             if reason == "one_arm"
-            else "The estimate is for the others only, while the benchmark is for all."
+            else " The estimate is for the others only, while the benchmark is for all."
         )
-        text = (
-            f"Under `{method}`, at worst {100 * share:.3g}% of the trial's patients{where} {_SHORTFALLS[reason]} "
-            f"({weighting.source.name}). {result} Fewer modifiers or wider bands would help."
-        )
-        findings.notes.append(Note("warning", text, method))
+        findings.notes.append(Note("warning", f"{text} Fewer modifiers or wider bands would help.", method))
     return findings
 
 
@@ -148,11 +153,11 @@ class MixChecks:
             )
         if not found.weights.any():
             return
-        shown = np.isfinite(trial + source)
+        # The target keeps the strata that only the source withholds, as leaving them out does unbalance it.
+        sides = np.nan_to_num([trial, source, found.weights * source])
         for name, codes in weighting.codes.items():
             labels = self.study.covariates[name].labels or band_labels(self.study, weighting.source.options.cuts, name)
-            levels = codes[shown, None] == np.arange(len(labels))
-            sides = (trial[shown], source[shown], (found.weights * source)[shown])
+            levels = codes[:, None] == np.arange(len(labels))
             target, before, after = (counts @ levels / counts.sum() for counts in sides)
             spreads = (target * (1 - target), before * (1 - before))
             if len(np.unique(codes)) > 1:

@@ -20,7 +20,7 @@ MAX_STRATA = 1000
 MAX_MEANS = 2500
 
 # All candidates share one covariance, and are shown alike.
-_SHARED = ("variance", "replicates", "intervals", "all_pairs", "bands")
+_SHARED = ("variance", "replicates", "intervals", "small_sample", "all_pairs", "bands", "on_refusal")
 
 
 class Candidate(ModelOptions):

@@ -279,3 +279,27 @@ def test_weighting_for_missing_outcomes_corrects_both_sides(large):
     )
     assert list(found.method) == ["crude", "odds"]
     assert (abs(found.estimate - true_effect()) < 3 * found.se).all()
+
+
+def test_a_small_stratum_is_withheld_with_a_complement_and_its_share_is_reported():
+    data = registry_and_trial(seed=14)
+    rare = data["registry"].query("stage == 2 and sex == 'F'")
+    data["registry"] = data["registry"].drop(rare.index[3:])
+    results = run(data, modifiers=["sex", "stage"], methods=["exact"])
+    strata = diagnostic(results, "trial_overlap", "source")
+    hidden = set(strata.level[strata.withheld])
+    assert "sex=F,stage=2" in hidden and len(hidden) > 1
+    assert len(data["registry"]) - strata.value.sum() >= 5
+    trial = data["trial"]
+    share = ("sex=" + trial.sex + ",stage=" + trial.stage.astype(str)).isin(hidden).mean()
+    assert diagnostic(results, "coverage", "suppressed").value.item() == pytest.approx(share)
+    assert f"{100 * share:.3g}% of the trial's patients fall in strata that are withheld" in warnings(results)
+    assert diagnostic(results, "trial_balance", "after").value.abs().max() > 0.1
+
+
+def test_a_paper_without_shares_serves_an_unweighted_comparison():
+    data = registry_and_trial(seed=15)
+    table = paper(data["trial"], (), correlated=False)
+    results = run({"registry": data["registry"]}, published=table, methods=["unweighted"])
+    gap_se = diagnostic(results, "agreement", "gap_se").value.item()
+    assert gap_se == pytest.approx(np.hypot(*differences(results).se))
