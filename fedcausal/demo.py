@@ -63,6 +63,7 @@ estimators = ["dr", "g"]
 kind = "standardize"
 target = "all"
 penalty = 0.01
+residual_variance = true
 
 # What is the average over hospitals?
 [analyses.pooled]

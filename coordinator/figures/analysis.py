@@ -1,6 +1,6 @@
 """One analysis's rows of results.json, and ways to pick among them and to word them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import median
 from typing import Any, Self
@@ -42,8 +42,10 @@ def wide(diagnostics: Iterable[Row]) -> list[Row]:
     """Merge diagnostics that differ only in `statistic` into one row, with a field named after each statistic."""
     merged: dict[tuple[Any, ...], Row] = {}
     for row in diagnostics:
-        labels = {name: value for name, value in row.items() if name not in ("statistic", "value", "withheld")}
-        into = merged.setdefault(tuple(labels.values()), {**labels, "withheld": False})
+        labels = row.copy()
+        del labels["statistic"], labels["value"]
+        labels["withheld"] = False
+        into = merged.setdefault(tuple(labels.values()), labels)
         into[row["statistic"]] = row["value"]
         into["withheld"] |= row["withheld"]
     return list(merged.values())
@@ -84,21 +86,34 @@ class Analysis:
 
     def narrow(self, control: str, choice: Any) -> "Analysis":
         """Keep the rows that belong to one choice of a control."""
-        allowed: tuple[Any, ...] = (choice,) if control == "subgroup" else (choice, None)
-        if control == "arm":
-            allowed += (self.study.arms[0],)
+        return self.split(control, [choice])[choice]
 
-        def kept(rows: list[Row]) -> list[Row]:
-            return [row for row in rows if row.get(control, choice) in allowed]
+    def split(self, control: str, choices: Sequence[Any]) -> dict[Any, "Analysis"]:
+        """`narrow` for several choices in one pass over the rows, as a control may list hundreds of sites."""
+        shared = () if control == "subgroup" else (None, self.study.arms[0]) if control == "arm" else (None,)
 
-        return replace(
-            self,
-            estimates=kept(self.estimates),
-            tests=kept(self.tests),
-            diagnostics=kept(self.diagnostics),
-            chosen={**self.chosen, control: choice},
-            _whole=self.whole,
-        )
+        def parts(rows: list[Row]) -> dict[Any, list[Row]]:
+            kept: dict[Any, list[Row]] = {choice: [] for choice in choices}
+            for row in rows:
+                if control not in row or row[control] in shared:
+                    for part in kept.values():
+                        part.append(row)
+                elif row[control] in kept:
+                    kept[row[control]].append(row)
+            return kept
+
+        estimates, tests, diagnostics = map(parts, (self.estimates, self.tests, self.diagnostics))
+        return {
+            choice: replace(
+                self,
+                estimates=estimates[choice],
+                tests=tests[choice],
+                diagnostics=diagnostics[choice],
+                chosen={**self.chosen, control: choice},
+                _whole=self.whole,
+            )
+            for choice in choices
+        }
 
     def rows(self, **where: Any) -> list[Row]:
         """The estimates with these field values."""
@@ -172,17 +187,25 @@ class Analysis:
         estimate, lower, upper = (self.number(row[key], row["measure"]) for key in ("estimate", "lower", "upper"))
         return f"{estimate} ({lower} to {upper})"
 
-    def effect(self, row: Row) -> str:
+    def amount(self, value: float, measure: str) -> str:
+        """`−1.3 percentage points`, or `41.0%`."""
+        unit = self.unit(measure)
+        return f"{self.number(value, measure)}{' ' * (len(unit) > 1)}{unit}"
+
+    def effect(self, row: Row, unit: bool = True) -> str:
         """`−1.3 percentage points (95% CI −2.9 to 0.3)`."""
         estimate, lower, upper = (self.number(row[key], row["measure"]) for key in ("estimate", "lower", "upper"))
-        unit = self.unit(row["measure"])
-        return f"{estimate}{' ' * (len(unit) > 1)}{unit} ({self.confidence} CI {lower} to {upper})"
+        estimate = self.amount(row["estimate"], row["measure"]) if unit else estimate
+        return f"{estimate} ({self.confidence} CI {lower} to {upper})"
 
     def effect_sentence(self, row: Row) -> str:
         """`the risk difference in death for aspirin vs none is −1.3 percentage points (95% CI −2.9 to 0.3)`."""
+        return f"{self.subject(row)} is {self.effect(row)}"
+
+    def subject(self, row: Row) -> str:
+        """`the risk difference in death for aspirin vs none`."""
         link = "of" if row["measure"] == "mean" else "in"
-        what = f"{self.measure_name(row['measure'])} {link} {self.outcome}"
-        return f"the {what} for {self.comparison(row)} is {self.effect(row)}"
+        return f"the {self.measure_name(row['measure'])} {link} {self.outcome} for {self.comparison(row)}"
 
     def verdict(self, row: Row) -> int:
         """-1 or 1 if the interval lies wholly below or above no effect, else 0."""

@@ -32,19 +32,20 @@ def _range_sentence(analysis: Analysis, rows: list[Row], first: bool) -> str:
     low, high = min(rows, key=lambda row: row["estimate"]), max(rows, key=lambda row: row["estimate"])
     if len(rows) == 1:
         return f"At {_site(low)}, {analysis.effect_sentence(low)}."
-    what = f"{analysis.measure_name(low['measure'])} in {analysis.outcome} for {analysis.comparison(low)}"
-    subject = f"In each site's own patients, the {what}" if first else f"For {analysis.comparison(low)} it"
-    return f"{subject} runs from {analysis.effect(low)} at {_site(low)} to {analysis.effect(high)} at {_site(high)}."
+    subject = f"In each site's own patients, {analysis.subject(low)}" if first else f"For {analysis.comparison(low)} it"
+    ends = f"{analysis.effect(low)} at {_site(low)} to {analysis.effect(high, unit=False)} at {_site(high)}"
+    return f"{subject} runs from {ends}."
 
 
 def _certainty_sentence(analysis: Analysis, rows: list[Row]) -> str:
     verdicts = Counter(map(analysis.verdict, rows))
     if len(rows) == 1:
         return f"The interval {'includes' if verdicts[0] else 'excludes'} zero."
-    sides = [f"{word} zero at {verdicts[sign]}" for sign, word in ((-1, "below"), (1, "above")) if verdicts[sign]]
+    sides = [f"{word} at {verdicts[sign]}" for sign, word in ((-1, "lower"), (1, "higher")) if verdicts[sign]]
     if not sides:
         return "Every site's interval includes zero."
-    return f"The interval lies wholly {listing(sides)} of the {len(rows)} sites."
+    what = f"With {analysis.arm_name(rows[0]['arm'])} the {analysis.measure_name('mean')}"
+    return f"{what} is {listing(sides)} of the {len(rows)} sites, counting only intervals that exclude zero."
 
 
 def _answer(analysis: Analysis) -> list[str]:
@@ -70,13 +71,20 @@ def _controls(analysis: Analysis) -> list[Control]:
 
 def _methods(analysis: Analysis) -> str:
     rows = _by_site(analysis)
-    ways = [_METHODS[name] for name in distinct(rows, "method")]
+    ways = [f"{_METHODS[name]} ({name})" for name in distinct(rows, "method")]
     estimators = [words("estimator", name).lower() for name in distinct(rows, "estimator")]
-    text = f"Treatment effects in each site's own population were estimated {listing(ways)} [@robertson2021]"
-    text += f", with {listing(estimators)} estimators." if estimators else "."
+    text = f"Treatment effects in each site's own population were estimated [@robertson2021]: {'; '.join(ways)}."
+    if estimators:
+        text += f" Models were combined by {listing(estimators)} estimation."
+    if analysis.rows(method="adjusted"):
+        own = "were fitted within each site" if analysis.options.own_models else "had site intercepts and shared slopes"
+        text += f" For adjusted estimates, models {own}."
+    if analysis.rows(method=("borrowed", "transported")) and set(distinct(rows, "estimator")) != {"g"}:
+        text += " Site membership was modelled by multinomial logistic regression."
     if select(analysis.tests, test="homogeneity"):
         sites = plural(len(distinct(rows, "population")), "site")
-        text += f" Equality of the effects at {sites} was assessed by a Wald test that uses their full covariance."
+        test = "an F test" if distinct(select(analysis.tests, test="homogeneity"), "df_residual") else "a Wald test"
+        text += f" Equality of the differences at {sites} was assessed by {test} that uses their full covariance."
     if select(analysis.tests, test="center_outcome"):
         text += " Whether site predicts the outcome given the covariates was tested by comparing nested outcome models."
     return text
@@ -107,11 +115,12 @@ def _conventional(view: Analysis) -> Drawn:
 def _panels(analysis: Analysis) -> list[Panel]:
     shown = distinct(_by_site(analysis), "method")
     legend = " ".join(f"{words('method', name)}: {_METHODS[name]}." for name in shown)
-    bands = " Thin lines hold for all sites at once." if distinct(analysis.estimates, "band_lower") else ""
+    family = "sites and subgroups" if distinct(analysis.estimates, "subgroup") else "sites"
+    bands = f" Thin lines hold for all {family} at once." if distinct(analysis.estimates, "band_lower") else ""
     return [
         Panel(
             "forest",
-            "The effect at each site",
+            "Each site's effect, by method",
             _forest,
             EVERY_CONTROL,
             f"Marks are estimates and bars are {analysis.confidence} confidence intervals.{bands} {legend}",
@@ -121,7 +130,7 @@ def _panels(analysis: Analysis) -> list[Panel]:
             "Subgroups side by side",
             _subgroups,
             ("method", "estimator", "measure", "arm"),
-            "Each site's effect within subgroups of its own patients.",
+            f"Each site's effect within subgroups of its own patients.{bands}",
         ),
         Panel(
             "estimators",

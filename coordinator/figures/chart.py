@@ -68,12 +68,14 @@ def by_series(shown: Sequence[str], order: Sequence[str] = (), **channels: Seque
     """Encodings of the field `series`. Each keeps the colour of its place in `order` when others are hidden."""
     every = list(dict.fromkeys([*filter(None, order), *shown]))
     domain = [name for name in every if name in shown]
-    legend = None
+    legend: Spec | None = None
     if any(domain):
         entry = min(6.2 * max(map(len, domain)), 260) + 28
         in_one_row = sum(6.2 * len(name) + 28 for name in domain)
         columns = f"room - 110 > {in_one_row:.0f} ? {len(domain)} : max(1, floor((room - 110) / {entry:.0f}))"
         legend = {"title": None, "columns": {"expr": columns}, "symbolOpacity": 1}
+        if "strokeDash" in channels:
+            legend["symbolStrokeWidth"] = 0  # a dashed outline would fray the symbols
     return {
         channel: {
             "field": "series",

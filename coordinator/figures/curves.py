@@ -77,7 +77,7 @@ def curves(
     style = by_series(distinct(points, "series"), shape=SHAPES, strokeDash=DASHES)
     crowded = len(names) > _MOST_IN_LEGEND
     heights = _values(points, ("y", "lo", "hi", "band_lo", "band_hi"), y_lines, log_y)
-    along = {
+    along: Spec = {
         "x": position("x", x_axis, span(_values(points, "x", x_lines, log_x), log_x), log_x),
         "y": position("y", y_axis, span(heights, log_y), log_y),
         "color": style["color"],
@@ -88,7 +88,7 @@ def curves(
             {
                 "transform": where(f"isValid(datum.{start}) && isValid(datum.{end})"),
                 "mark": {"type": "area", "opacity": opacity, "aria": False},
-                "encoding": {**along, "y": {**along["y"], "field": start}, "y2": {"field": end}},
+                "encoding": along | {"y": along["y"] | {"field": start}, "y2": {"field": end}},
             }
             for start, end, opacity in (("band_lo", "band_hi", 0.07), ("lo", "hi", 0.14))
             if any(start in point for point in points)
@@ -150,6 +150,21 @@ def effect_curves(
     )
 
 
+def _place_labels(points: list[Spec], x_limits: tuple[float, float], y_limits: tuple[float, float]) -> None:
+    """Give each label a corner of its point where it covers no other label, reckoned for a plot 480 pixels wide."""
+    taken: list[tuple[float, float, float]] = []
+    for point in points:
+        x = 480 * (point["x"] - x_limits[0]) / (x_limits[1] - x_limits[0])
+        y = _HEIGHT * (y_limits[1] - point["y"]) / (y_limits[1] - y_limits[0])
+        length = min(5.5 * len(str(point.get("label", ""))), 80)
+        for side, down in ((1, -1), (-1, -1), (1, 1), (-1, 1)):
+            left, right = sorted((x + 6 * side, x + (6 + length) * side))
+            if all(right < start or left > end or abs(y + 8 * down - level) > 10 for start, end, level in taken):
+                taken.append((left, right, y + 8 * down))
+                point |= {"side": side, "down": down}
+                break
+
+
 def scatter(
     rows: Sequence[Row],
     *,
@@ -167,7 +182,7 @@ def scatter(
     y_lines: Sequence[float] = (),
     title: str | None = None,
 ) -> Chart | None:
-    """Points, with vertical intervals from `lower` to `upper`. Up to 15 are labelled; all have tooltips.
+    """Points, with vertical intervals from `lower` to `upper`. Up to 15 are labelled, given room; all have tooltips.
 
     `diagonal` gives both axes the same limits and draws y = x. `line` is the intercept and slope of another line.
     """
@@ -187,8 +202,11 @@ def scatter(
         interval = {"x": at["x"], "y": field("lo"), "y2": {"field": "hi"}, "color": style["color"]}
         layers.append({"mark": {"type": "rule", "opacity": 0.55, "aria": False}, "encoding": interval})
     if label is not None and len(points) <= 15:
-        mark = {"type": "text", "align": "left", "dx": 6, "dy": -6, "fontSize": 10, "limit": 80, "aria": False}
-        layers.append({"mark": mark, "encoding": {**at, "text": {"field": "label"}}})
+        _place_labels(points, x_limits, y_limits)
+        text: Spec = {"type": "text", "fontSize": 10, "limit": 80, "aria": False, "dy": {"expr": "8 * datum.down"}}
+        text |= {"align": {"expr": "datum.side > 0 ? 'left' : 'right'"}, "dx": {"expr": "6 * datum.side"}}
+        named = {**at, "text": {"field": "label"}}
+        layers.append({"transform": where("!compact && isValid(datum.side)"), "mark": text, "encoding": named})
     dot = {"type": "point", "filled": True, "opacity": 0.9, "size": 60}
     layers.append({"mark": dot, "encoding": {**at, **style, **TIP}})
     return layered(points, layers, _HEIGHT + 30, title, f"{y_axis} against {x_axis}.")
@@ -223,7 +241,7 @@ def histogram(
 
     kinds = distinct(rows, name)
     totals = {kind: sum(value_of(row, count) or 0 for row in rows if name(row) == kind) for kind in kinds}
-    bars = []
+    bars: list[Spec] = []
     for row in rows:
         place, kind, value = value_of(row, x), name(row), value_of(row, count)
         if place is None or (value is None and not row.get("withheld")):
@@ -252,7 +270,7 @@ def histogram(
     share = "% of those shown" if any(bar["hidden"] for bar in bars) else "%"
     up = position("y", f"{y_axis}, {share}" if shares else y_axis, (0, top), tickCount=4)
     colour = by_series(kinds)
-    edges = {"x": across, "x2": {"field": "hi"}, "y": up, **colour, **TIP}
+    edges: Spec = {"x": across, "x2": {"field": "hi"}, "y": up, **colour, **TIP}
     layers = [
         {"transform": where("datum.y > 0"), "mark": "rect", "encoding": {**edges, "y2": {"field": "base"}}},
         {
@@ -267,11 +285,11 @@ def histogram(
         },
     ]
     if named:
-        mark = {"type": "text", "y": "height", "align": "right", "angle": 320, "dx": -6, "dy": 8, "limit": 72}
+        mark: Spec = {"type": "text", "y": "height", "align": "right", "angle": 320, "dx": -6, "dy": 8, "limit": 72}
         layers.append(
             {
                 "data": {"values": [{"x": at, "text": str(place)} for place, at in centre.items()]},
-                "mark": {**mark, "fontSize": 11, "color": MUTED, "aria": False},
+                "mark": mark | {"fontSize": 11, "color": MUTED, "aria": False},
                 "encoding": {"x": field("x"), "text": {"field": "text"}},
             }
         )

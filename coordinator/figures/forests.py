@@ -1,6 +1,7 @@
 """Charts with one labelled line per item: forest plots and paired dots."""
 
 import math
+import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
@@ -21,12 +22,22 @@ from coordinator.figures.chart import (
     position,
     span,
     where,
+    wrapped,
 )
 from coordinator.figures.wording import number
 
 _LINE = 14  # pixels for one estimate
 _GAP = 8  # and between two labels
 _PAGE = 840  # what fits a printed page below a section's heading
+_PHONE_LABEL = 15  # letters
+
+
+def _folded(label: str) -> list[str]:
+    """A long label on a phone: two lines, which keep its end, as that is where names tend to differ."""
+    room = _PHONE_LABEL + 3
+    first, *rest = textwrap.wrap(label, room) or [""]
+    tail = label[label.index(first) + len(first) :].strip() if rest and first in label else ""
+    return [first, tail if len(tail) <= room else "…" + tail[1 - room :]] if tail else [first]
 
 
 @dataclass
@@ -46,6 +57,8 @@ class _Lines:
         stripe = len(self.labels) % 2 == 0
         self.labels.append({"label": text, "y": (top + bottom) / 2, "top": top, "bottom": bottom, "stripe": stripe})
         self.labels[-1]["bold"] = bold
+        if len(text) > _PHONE_LABEL:
+            self.labels[-1]["folded"] = _folded(text)
         self.height = bottom
         return [top + _GAP / 2 + (slot + 0.5) * _LINE for slot in range(slots)]
 
@@ -57,7 +70,7 @@ class _Lines:
             if not parts or (label["top"] >= target * len(parts) and "heading" not in parts[-1].labels[-1]):
                 parts.append(_Lines([], top=label["top"]))
             parts[-1].labels.append(label)
-            parts[-1].height = label.get("bottom", label["y"])
+            parts[-1].height = label["bottom" if "bottom" in label else "y"]
         return parts
 
     def holds(self, marks: list[Spec]) -> list[Spec]:
@@ -75,14 +88,26 @@ class _Lines:
 
     def layers(self) -> list[Spec]:
         data = {"values": self.labels}
-        label = {
+        folds = "compact && isValid(datum.folded)"
+        label: Spec = {
             "type": "text",
+            "text": {"expr": f"{folds} ? datum.folded : datum.label"},
+            "fontSize": {"expr": f"{folds} ? 10.5 : 12"},
+            "lineHeight": 10.5,
+            "dy": {"expr": f"{folds} && length(datum.folded) > 1 ? -5 : 0"},
             "align": "right",
             "x": -10,
             "limit": {"expr": "compact ? 104 : 250"},
             "fontWeight": {"expr": "datum.bold ? 'bold' : 'normal'"},
         }
-        heading = {"type": "text", "align": "left", "x": 4, "fontWeight": "bold", "limit": {"expr": "width"}}
+        heading: Spec = {
+            "type": "text",
+            "text": {"expr": "datum.heading"},
+            "align": "left",
+            "x": 4,
+            "fontWeight": "bold",
+            "limit": {"expr": "width"},
+        }
         return [
             {
                 "data": data,
@@ -94,8 +119,8 @@ class _Lines:
                 {
                     "data": data,
                     "transform": where(f"isValid(datum.{name})"),
-                    "mark": {**mark, "aria": False},
-                    "encoding": {"y": self.y, "text": {"field": name}, "tooltip": {"field": name}},
+                    "mark": mark | {"aria": False},
+                    "encoding": {"y": self.y, "tooltip": {"field": name}},
                 }
                 for name, mark in (("label", label), ("heading", heading))
             ),
@@ -152,7 +177,8 @@ def forest(
             return "Withheld"
         return ": ".join(filter(None, [analysis.comparison(row) if by_arm else "", text_of(row, group)]))
 
-    layout, points, hidden = _Lines([]), [], []
+    layout, hidden = _Lines([]), []
+    points: list[Spec] = []
     for heading, items in _nested(rows, headings, label).items():
         if heading:
             layout.heading(heading)
@@ -163,7 +189,7 @@ def forest(
                     hidden.append({"y": y, "text": ": ".join(filter(None, [text_of(row, series), "withheld"]))})
                     continue
                 text, kind = analysis.interval(row), text_of(row, series)
-                point = {"y": y, "series": kind, "text": text, "bold": bold}
+                point: Spec = {"y": y, "series": kind, "text": text, "bold": bold}
                 point["tip"] = ", ".join(filter(None, [heading, name, kind])) + f": {text}"
                 ends = {"x": "estimate", "lo": "lower", "hi": "upper", "band_lo": "band_lower", "band_hi": "band_upper"}
                 points.append(point | {to: row[key] * scale for to, key in ends.items() if row.get(key) is not None})
@@ -180,8 +206,15 @@ def forest(
 
     order = [text_of(row, series) for row in analysis.whole.estimates] if isinstance(series, str) else []
     style = by_series(distinct(points, "series"), order, shape=SHAPES)
+    # A figure that is saved and passed on must say what was compared.
+    about = (
+        []
+        if axis
+        else wrapped(f"Outcome: {analysis.outcome}" + f"; {analysis.comparison(known[0])}" * (not several_arms))
+    )
     axis = axis or analysis.axis(measure) + (" (log scale)" if log else "")
     x = position("x", axis, (low, high), log)
+    x["axis"]["title"] += about
     rules = [*([] if null is None else [guide("x", null, dashed=False)]), *(guide("x", value) for value in guides)]
 
     def draw(part: _Lines) -> Chart:
@@ -193,23 +226,27 @@ def forest(
 
 
 def _interval_layers(points: list[Spec], x: Spec, y: Spec, style: Spec) -> list[Spec]:
-    coloured = {"y": y, "color": style["color"]}
+    coloured: Spec = {"y": y, "color": style["color"]}
+    looks: tuple[tuple[str, str, Spec], ...] = (
+        ("band_lo", "band_hi", {"opacity": 0.4}),
+        ("lo", "hi", {"strokeWidth": 2}),
+    )
     size = {"expr": "datum.bold ? 130 : 55"}
     return [
         *(
             {
                 "transform": where(f"isValid(datum.{start})"),
-                "mark": {"type": "rule", "aria": False, **look},
-                "encoding": {**coloured, "x": field(start), "x2": {"field": end}},
+                "mark": look | {"type": "rule", "aria": False},
+                "encoding": coloured | {"x": field(start), "x2": {"field": end}},
             }
-            for start, end, look in (("band_lo", "band_hi", {"opacity": 0.4}), ("lo", "hi", {"strokeWidth": 2}))
+            for start, end, look in looks
             if any(start in point for point in points)
         ),
         *(
             {
                 "transform": where(f"isValid(datum.{end})"),
                 "mark": {"type": "point", "shape": shape, "filled": True, "opacity": 1, "size": 45, "aria": False},
-                "encoding": {**coloured, "x": field(end)},
+                "encoding": coloured | {"x": field(end)},
             }
             for end, shape in (("cut_lo", "triangle-left"), ("cut_hi", "triangle-right"))
             if any(end in point for point in points)

@@ -6,7 +6,7 @@ from typing import Any
 
 from coordinator.figures.analysis import Analysis, Row, distinct
 from coordinator.figures.chart import Chart
-from coordinator.figures.tables import Table
+from coordinator.figures.tables import Table, estimates_table
 from coordinator.figures.wording import words
 
 Block = Chart | Table | str
@@ -22,6 +22,7 @@ class Control:
     field: str
     label: str
     options: Mapping[Any, str]
+    detail: bool = False  # changes only the panels that name it, and neither the answer nor the table of estimates
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,12 @@ class Layout:
     controls: Callable[[Analysis], Sequence[Control]] = standard_controls
     # The terminal's rows, or a whole table; by default, the default view's rows.
     headline: Callable[[Analysis], Sequence[Row] | Table] | None = None
+    table: Callable[[Analysis], Drawn] = lambda view: estimates_table(view, view.estimates)
 
     def default_view(self, analysis: Analysis) -> Analysis:
         for control in self.controls(analysis):
-            analysis = choose(analysis, control, next(iter(control.options)))
+            if not control.detail:
+                analysis = choose(analysis, control, next(iter(control.options)))
         return analysis
 
 
@@ -86,8 +89,10 @@ def views(analysis: Analysis, controls: Sequence[Control]) -> Iterator[Analysis]
     if not controls:
         yield analysis
         return
-    for choice in controls[0].options:
-        yield from views(choose(analysis, controls[0], choice), controls[1:])
+    first, *others = controls
+    narrowed = analysis.split(first.field, [choice for choice in first.options if choice is not ALL])
+    for choice in first.options:
+        yield from views(analysis if choice is ALL else narrowed[choice], others)
 
 
 def blocks(drawn: Drawn) -> list[Block]:

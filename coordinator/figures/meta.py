@@ -12,8 +12,8 @@ from coordinator.figures.wording import listing, number, p_value, percent, plura
 
 _ESTIMATORS = {
     "reml": "restricted maximum likelihood",
-    "pm": "the Paule-Mandel method",
-    "dl": "the DerSimonian-Laird method",
+    "pm": "the Paule-Mandel method [@paule1982]",
+    "dl": "the DerSimonian-Laird method [@dersimonian1986]",
 }
 _POOLED = {"crude": "unadjusted", "adjusted": "covariate-adjusted", "balancing": "standardised"}
 
@@ -32,14 +32,17 @@ def _prediction(view: Analysis, row: Row) -> str:
 
 def _answer(analysis: Analysis) -> list[str]:
     sentences, model = [], _model(analysis)
+    mix = ", at one case mix" if analysis.options.pooled_method(analysis.study)[0] == "balancing" else ""
     for row in analysis.rows(method=model):
         [spread] = _wide(analysis, "heterogeneity", method=model, arm=row["arm"], measure=row["measure"])
-        kind = "equal" if model == "equal" else "random"
-        pooled = f"Pooling {plural(int(spread['effects']), 'estimate')} with {kind} effects"
-        sentences.append(f"{pooled}, {analysis.effect_sentence(row)}.")
+        count = int(spread["effects"])
+        over = plural(count, *(("site or study", "sites and studies") if analysis.options.published else ("site",)))
+        start = f"On average over {over}" if count > 1 else f"From {over} alone"
+        sentences.append(f"{start}{mix}, {analysis.effect_sentence(row)}.")
         if "i2" in spread:
             text = (
-                f"I² is {percent(spread['i2'] / 100)} (test of equal effects: {p_value(spread['q_p'], prefix=True)})."
+                f"The model has {'equal' if model == 'equal' else 'random'} effects, and I² is "
+                f"{percent(spread['i2'] / 100)} (test of equal effects: {p_value(spread['q_p'], prefix=True)})."
             )
             if "prediction_lower" in spread:
                 unit = f" {analysis.unit(row['measure'])}".rstrip()
@@ -64,8 +67,9 @@ def _methods(analysis: Analysis) -> str:
     text += " were pooled by inverse variance"
     text += ", ratios on the log scale." if select(analysis.estimates, measure=RATIOS) else "."
     if random := [_ESTIMATORS[model] for model in options.models if model != "equal"]:
-        text += f" The variance between sites was estimated by {listing(random)}, with a Q-profile interval."
-        text += " Intervals and tests used the Knapp-Hartung adjustment." * options.knapp_hartung
+        text += f" The variance between sites was estimated by {listing(random)}, with a Q-profile interval"
+        text += " [@viechtbauer2007]."
+        text += " Intervals and tests used the Knapp-Hartung adjustment [@knapp2003]." * options.knapp_hartung
     if "equal" in options.models:
         text += " An equal-effects model was fitted."
     if analysis.diagnostic("regression"):

@@ -3,14 +3,31 @@
 import re
 
 REFERENCES = {
-    "robertson2021": "Robertson, Steingrimsson, Joyce, Stuart and Dahabreh (2021). "
-    "Center-specific causal inference with multicenter trials.",
-    "steingrimsson2023": "Steingrimsson, Barker, Bie and Dahabreh (2023). "
-    "Systematically missing data in causally interpretable meta-analysis.",
-    "dahabreh2022": "Dahabreh, Robins, Haneuse, Robertson, Steingrimsson and Hernán (2022). Global sensitivity "
-    "analysis for studies extending inferences from a randomized trial to a target population.",
-    "lu2021": "Lu, Ben-Michael, Feller and Miratrix (2021). Is it who you are or where you are?",
-    "shen": "Shen, Geleijnse and Kaptein. RCTrep.",
+    "robertson2021": "Robertson SE, Steingrimsson JA, Joyce NR, Stuart EA, Dahabreh IJ. Center-specific causal "
+    "inference with multicenter trials: reinterpreting trial evidence in the context of each participating center. "
+    "2021. arXiv:2104.05905.",
+    "steingrimsson2023": "Steingrimsson JA, Barker DH, Bie R, Dahabreh IJ. Systematically missing data in causally "
+    "interpretable meta-analysis. Biostatistics. 2023. doi:10.1093/biostatistics/kxad006.",
+    "dahabreh2022": "Dahabreh IJ, Robins JM, Haneuse SJPA, Robertson SE, Steingrimsson JA, Hernán MA. Global "
+    "sensitivity analysis for studies extending inferences from a randomized trial to a target population. 2022. "
+    "arXiv:2207.09982.",
+    "lu2021": "Lu B, Ben-Michael E, Feller A, Miratrix L. Is it who you are or where you are? Accounting for "
+    "compositional differences in cross-site treatment variation. 2021. arXiv:2103.14765.",
+    "shen": "Shen L, Geleijnse G, Kaptein M. RCTrep: an R package for the validation of estimates of average "
+    "treatment effects. Research Square. 2023. doi:10.21203/rs.3.rs-2559287/v2.",
+    "stefanski2002": "Stefanski LA, Boos DD. The calculus of M-estimation. Am Stat. 2002;56(1):29–38.",
+    "chernozhukov2018": "Chernozhukov V, Chetverikov D, Demirer M, et al. Double/debiased machine learning for "
+    "treatment and structural parameters. Econom J. 2018;21(1):C1–C68.",
+    "montielolea2019": "Montiel Olea JL, Plagborg-Møller M. Simultaneous confidence bands: theory, implementation, "
+    "and an application to SVARs. J Appl Econom. 2019;34(1):1–17.",
+    "paule1982": "Paule RC, Mandel J. Consensus values and weighting factors. J Res Natl Bur Stand. "
+    "1982;87(5):377–385.",
+    "dersimonian1986": "DerSimonian R, Laird N. Meta-analysis in clinical trials. Control Clin Trials. "
+    "1986;7(3):177–188.",
+    "viechtbauer2007": "Viechtbauer W. Confidence intervals for the amount of heterogeneity in meta-analysis. "
+    "Stat Med. 2007;26(1):37–52.",
+    "knapp2003": "Knapp G, Hartung J. Improved tests for a random effects meta-regression with a single covariate. "
+    "Stat Med. 2003;22(17):2693–2710.",
 }
 _CITATION = re.compile(r"\[@(" + "|".join(REFERENCES) + r")\]")
 

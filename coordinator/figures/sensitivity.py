@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from coordinator.figures.analysis import Analysis, Row, distinct, select
 from coordinator.figures.curves import curves, effect_curves
 from coordinator.figures.layout import Drawn, Layout, Panel
-from coordinator.figures.tables import pivot
+from coordinator.figures.tables import estimates_table, pivot, varying
 from coordinator.figures.transport import controls_without_method, groups_sentence, overlap_panels, population_name
 from coordinator.figures.wording import listing, number, words
 from estimators.tipping import in_words
@@ -18,30 +18,39 @@ def _combined(analysis: Analysis) -> list[Row]:
 
 
 def _answer(analysis: Analysis) -> list[str]:
-    sentences = []
+    sentences: list[str] = []
+    grid = analysis.options.grid
     for row in analysis.rows(source=None, eta=0, reference=analysis.study.arms[0]):
-        found = analysis.diagnostic("tipping_point", population=row["population"], arm=row["arm"])
-        tips = {tip["statistic"]: tip["value"] for tip in found}
-        tipping = in_words(row["lower"], row["upper"], tips, analysis.options.grid)
-        sentences.append(
-            f"In {population_name(analysis, row)}, with no unmeasured difference, {analysis.effect_sentence(row)}. "
-            + tipping
-        )
+        same = {key: row[key] for key in ("population", "arm")}
+        tips = {tip["statistic"]: tip["value"] for tip in analysis.diagnostic("tipping_point", **same)}
+        where, tipping = population_name(analysis, row), in_words(row["lower"], row["upper"], tips, grid)
+        if sentences:
+            sentences.append(f"In {where}, {analysis.comparison(row)} gives {analysis.effect(row)} at η = 0. {tipping}")
+            continue
+        curve = sorted(analysis.rows(source=None, reference=row["reference"], **same), key=lambda one: one["eta"])
+        low, high = curve[0], curve[-1]
+        sentences += [
+            f"As the unmeasured difference η goes from {words('eta', low['eta'])} to {words('eta', high['eta'])}, "
+            f"{analysis.subject(row)} in {where} goes from {analysis.number(low['estimate'])} to "
+            f"{analysis.amount(high['estimate'], 'difference')}.",
+            f"With no such difference it is {analysis.effect(row)}. {tipping}",
+        ]
     return sentences
 
 
 def _methods(analysis: Analysis) -> str:
     options, rows = analysis.options, analysis.estimates
     ways = [
-        f"{words('method', method).lower()} ({listing(distinct(select(rows, method=method), 'estimator'))})"
+        f"{words('estimator', name).lower()} ({words('method', method).lower()})"
         for method in distinct(rows, "method")
+        for name in distinct(select(rows, method=method), "estimator")
     ]
     multipliers = [f"{words('eta', options.multiplier(analysis.study, arm))} for {arm}" for arm in analysis.study.arms]
     scale = "" if analysis.study.outcome.type == "binary" else f" {options.outcome_scale or 'standardised'}"
     return (
         f"Sensitivity to unmeasured differences between the trials and {options.target} was assessed by "
         f"exponentially tilting the trials' distribution of the{scale} outcome given the covariates [@dahabreh2022], "
-        f"estimated by {listing(ways)}. The parameter η ran from {words('eta', options.grid[0])} to "
+        f"with {listing(ways)} estimation. The parameter η ran from {words('eta', options.grid[0])} to "
         f"{words('eta', options.grid[-1])}, multiplied by {listing(multipliers, 20)}. Tipping points were interpolated "
         "linearly on the grid."
     ) + groups_sentence(analysis)
@@ -77,8 +86,9 @@ def _groups(view: Analysis) -> Drawn:
 
 
 def _tipping(view: Analysis) -> Drawn:
-    names = {"estimate": "Estimate", "lower": "Lower limit", "upper": "Upper limit"}
-    index = {"Population": "population", "Estimator": "estimator", "Arm": "arm"}
+    names = {"estimate": "η for the estimate", "lower": "η for its lower limit", "upper": "η for its upper limit"}
+    index = {name.capitalize(): name for name in varying(view.estimates, ("population",))} | {"Estimator": "estimator"}
+    index |= {"Arm": "arm"} if len(view.study.arms) > 2 else {}
     formats = dict.fromkeys(names, lambda eta: number(eta, 2))
     return pivot(view.diagnostic("tipping_point"), index, names=names, formats=formats)
 
@@ -102,7 +112,12 @@ def _risks(view: Analysis) -> Drawn:
     ]
 
 
+def _table(view: Analysis) -> Drawn:
+    return estimates_table(view, _combined(view))
+
+
 def _panels(analysis: Analysis) -> list[Panel]:
+    target, others = analysis.options.target, analysis.study.analyses.values()
     bands = " The paler band holds for the whole grid at once." if distinct(analysis.estimates, "band_lower") else ""
     return [
         Panel(
@@ -135,10 +150,11 @@ def _panels(analysis: Analysis) -> list[Panel]:
             folded=True,
         ),
         Panel("groups", "Each group of trials", _groups, ("estimator", "measure", "arm"), folded=True),
-        *overlap_panels(),
+        # A transport to the same target has shown these already.
+        *overlap_panels(folded=any(one.kind == "transport" and one.target == target for one in others)),
     ]
 
 
 LAYOUT = Layout(
-    "If the target differs in unmeasured ways", _answer, _methods, _panels, controls_without_method, _combined
+    "If the target differs in unmeasured ways", _answer, _methods, _panels, controls_without_method, _combined, _table
 )

@@ -8,7 +8,7 @@ from coordinator.figures.analysis import RATIOS, Analysis, Row, distinct, select
 from coordinator.figures.curves import curves, histogram, scatter
 from coordinator.figures.forests import dots, forest
 from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
-from coordinator.figures.tables import ABSENT, WITHHELD, Table, pivot
+from coordinator.figures.tables import ABSENT, WITHHELD, Table, estimates_table, pivot
 from coordinator.figures.wording import listing, number, percent, plural, words
 
 _STAGES = {"crude": "Own case mix", "balancing": "Target's case mix"}
@@ -30,55 +30,46 @@ def _at_sites(analysis: Analysis, method: str) -> list[Row]:
     return analysis.rows(method=method, source=tuple(analysis.study.sites))
 
 
-def _share_sentence(row: Row) -> str:
+def _share_sentence(analysis: Analysis, row: Row) -> str:
+    arm = f" of {analysis.arm_name(row['arm'])}" if len(analysis.study.arms) > 2 else ""
     if row["case_mix_share"] is None:
         return (
-            "The sites' own effects differ no more than chance would explain, so case mix has nothing to account for."
+            f"The sites' own effects{arm} differ no more than chance would explain, so case mix has nothing to explain."
         )
-    before, after = (number(math.sqrt(row[stage]) * row["scale"]) for stage in _BEFORE_AFTER)
-    change = f"the standard deviation between sites goes from {before} to {after}"
+    before, after = math.sqrt(row["before"]), math.sqrt(row["after"])
+    change = f"goes from {analysis.number(before)} to {analysis.amount(after, 'difference')} at one case mix"
     if row["case_mix_share"] < 0:
-        text = f"Case mix hides variation between sites and explains none: at one case mix, {change}."
+        text = f"Case mix explains none of the variation between the sites' effects{arm}, and may hide some"
     else:
-        text = f"Case mix accounts for {percent(row['case_mix_share'])} of the variance between sites: {change}."
-    return text + (" This is uncertain, as the sites' own effects may not differ at all." * (not row["before_lower"]))
-
-
-def _all_sites(view: Analysis) -> Analysis:
-    """The default view, without its choice of one site."""
-    return view.whole.narrow("measure", "difference")
+        share = percent(row["case_mix_share"])
+        text = f"Case mix explains an estimated {share} of the variance between the sites' effects{arm}"
+    doubt = " This is uncertain, as the sites' own effects may not differ at all." * (not row["before_lower"])
+    return f"{text}: their standard deviation {change}.{doubt}"
 
 
 def _headline(view: Analysis) -> Sequence[Row] | Table:
     if not view.options.outcomes:
         return _path_table(view.whole) or []
-    return [row | {"population": None} for row in _all_sites(view).rows(method=tuple(_STAGES))]
+    return [row | {"population": None} for row in view.rows(method=tuple(_STAGES))]
 
 
-def _answer(view: Analysis) -> list[str]:
-    analysis = _all_sites(view)
-    sentences = []
+def _answer(analysis: Analysis) -> list[str]:
+    sentences = [_share_sentence(analysis, row) for row in wide(analysis.diagnostic("between_sites"))]
     rows = _at_sites(analysis, "balancing")
     for arm in distinct(rows, "arm"):
         found = sorted(select(rows, arm=arm), key=lambda row: row["estimate"])
         low, high = found[0], found[-1]
-        if len(found) == 1:
-            sentences.append(f"At {_target(analysis)}, {analysis.effect_sentence(low)} at {low['source']}.")
-            continue
-        sentences.append(
-            f"At {_target(analysis)}, the {analysis.measure_name(low['measure'])} in {analysis.outcome} for "
-            f"{analysis.comparison(low)} runs from {analysis.effect(low)} at {low['source']} "
-            f"to {analysis.effect(high)} at {high['source']}."
-        )
-        for row in wide(analysis.diagnostic("between_sites", arm=arm, measure=low["measure"])):
-            sentences.append(_share_sentence(row | {"scale": analysis.scale(low["measure"])}))
+        ends = f"{analysis.effect(low)} at {low['source']}"
+        if len(found) > 1:
+            ends += f" to {analysis.effect(high, unit=False)} at {high['source']}"
+        verb = "runs from" if len(found) > 1 else "is"
+        sentences.append(f"At {_target(analysis)}, {analysis.subject(low)} {verb} {ends}.")
     reach = wide(analysis.whole.diagnostic("reach"))
     kept = [row["effective_size"] / row["rows"] for row in reach if row["effective_size"] is not None]
     flagged = distinct(select(reach, flagged=1), "source")
-    size = f" The median site keeps {percent(median(kept))} of its patients as effective size." if kept else ""
-    within = f"within {analysis.options.max_imbalance:g} standard deviations of the target on every feature"
-    who = f"{listing(flagged)} {'does' if len(flagged) == 1 else 'do'} not come" if flagged else "every site comes"
-    return [*sentences, f"With penalty {analysis.options.penalty:g}, {who} {within}.{size}"]
+    who = f"{listing(flagged)} {'does' if len(flagged) == 1 else 'do'} not reach" if flagged else "Every site reaches"
+    size = f", and the median effective size is {percent(median(kept))} of a site's patients" if kept else ""
+    return [*sentences, f"{who} the target{size}."]
 
 
 def _methods(analysis: Analysis) -> str:
@@ -94,8 +85,11 @@ def _methods(analysis: Analysis) -> str:
     if analysis.whole.diagnostic("between_sites"):
         text += (
             " The variance of effects between sites was estimated before and after weighting by the Paule-Mandel "
-            "method, with Q-profile intervals."
+            "method [@paule1982], with Q-profile intervals [@viechtbauer2007]."
         )
+    if options.outcomes:
+        spread = "residuals from the features" if options.residual_variance else "outcomes"
+        text += f" Standard errors came from the weighted {spread}, with the weights and the target held fixed."
     if options.estimators:
         text += " Estimates from outcome and site-membership models were computed for comparison."
     return text
@@ -133,22 +127,24 @@ def _before_after(view: Analysis) -> Drawn:
         x_axis=f"{axis}, own case mix",
         y_axis=f"{axis}, target's case mix",
         label="source",
-        series=view.comparison,
+        series=view.comparison if len(distinct(rows, "arm")) > 1 else None,
         diagonal=True,
     )
 
 
 def _between_sites(view: Analysis) -> Drawn:
-    lines = []
+    lines, several = [], len(view.study.arms) > 2
     for row in wide(view.diagnostic("between_sites")):
         cells = []
         for stage in _BEFORE_AFTER:
             ends = (row[stage + end] for end in ("", "_lower", "_upper"))
             cells.append("{} ({} to {})".format(*(number(math.sqrt(end) * view.scale(row["measure"])) for end in ends)))
         what = "Log " + view.measure_name(row["measure"]) if row["measure"] in RATIOS else view.axis(row["measure"])
-        lines.append([view.arm_name(row["arm"]), what, number(row["sites"]), *cells, percent(row["case_mix_share"])])
+        arm = [view.arm_name(row["arm"])] * several
+        lines.append([*arm, what, percent(row["case_mix_share"]), *cells, number(row["sites"])])
     heads = [f"SD {stage} ({view.confidence} CI)" for stage in _BEFORE_AFTER]
-    return Table(["Arm", "Measure", "Sites", *heads, "Share due to case mix"], lines, 2) if lines else None
+    heads = [*["Arm"] * several, "Measure", "Share due to case mix", *heads, "Sites"]
+    return Table(heads, lines, 1 + several) if lines else None
 
 
 def _comparisons(view: Analysis) -> Drawn:
@@ -197,7 +193,14 @@ def _path_table(view: Analysis) -> Table | None:
             cells = [number(median(gaps), 3), number(max(gaps), 3), percent(median(shares)), percent(min(shares))]
         lines.append([f"{penalty:g}", *cells, listing(distinct(select(points, withheld=True), "source"), 3) or ABSENT])
     heads = ["Penalty", "Median imbalance", "Worst imbalance", "Median size kept", "Least size kept", "Withheld by"]
+    if all(line[-1] == ABSENT for line in lines):
+        heads, lines = heads[:-1], [line[:-1] for line in lines]
     return Table(heads, lines) if lines else None
+
+
+def _table(view: Analysis) -> Drawn:
+    labels = ["source", "method", *(["estimator"] if distinct(view.estimates, "estimator") else [])]
+    return estimates_table(view, view.estimates, labels)
 
 
 def _reach(view: Analysis) -> Drawn:
@@ -253,7 +256,7 @@ def _target_table(view: Analysis) -> Drawn:
 def _controls(analysis: Analysis) -> Sequence[Control]:
     sites = {site: site for site in distinct(analysis.diagnostic("reach"), "source")}
     usual = [control for control in standard_controls(analysis) if control.field in ("measure", "arm")]
-    return [*usual, Control("source", "Site in detail", sites)]
+    return [*usual, Control("source", "Site in detail", sites, detail=True)]
 
 
 def _panels(analysis: Analysis) -> list[Panel]:
@@ -264,7 +267,9 @@ def _panels(analysis: Analysis) -> list[Panel]:
             "Each site's effect, before and after",
             _forest,
             effects,
-            f"Bars are {analysis.confidence} confidence intervals. A group, in bold, averages its sites by size.",
+            f"Bars are {analysis.confidence} confidence intervals."
+            + " Thin lines hold for all sites at once." * analysis.options.bands
+            + " A group, in bold, averages its sites by size." * bool(analysis.options.groups),
         ),
         Panel(
             "before_after",
@@ -279,7 +284,9 @@ def _panels(analysis: Analysis) -> list[Panel]:
             _between_sites,
             ("arm",),
             "The share is one less the ratio of the variances. It can be negative, and is undefined if there is no "
-            "variation to begin with. Standard errors after weighting err on the large side, which raises it.",
+            "variation to begin with."
+            + " Standard errors after weighting err on the large side, which raises it."
+            * (not analysis.options.residual_variance),
         ),
         Panel(
             "comparisons",
@@ -301,10 +308,18 @@ def _panels(analysis: Analysis) -> list[Panel]:
             "Balance at each site",
             _reach,
             ("arm",),
-            "The largest gap is the furthest that an arm's mean lies from the target's on any one feature.",
+            "The largest gap is the furthest that an arm's mean lies from the target's on any one feature. "
+            f"A site reaches the target if that is at most {analysis.options.max_imbalance:g} standard deviations.",
         ),
-        Panel("features", "Balance of each feature", _balance, ("source", "arm"), folded=True),
-        Panel("weights", "The weights", _weights, ("source", "arm"), "Each arm's weights average 1.", folded=True),
+        Panel("features", "Balance of each feature, at the site in detail", _balance, ("source", "arm"), folded=True),
+        Panel(
+            "weights",
+            "The weights, at the site in detail",
+            _weights,
+            ("source", "arm"),
+            "Each arm's weights average 1.",
+            folded=True,
+        ),
         Panel("target", "The target's case mix", _target_table, folded=True),
     ]
 
@@ -316,4 +331,5 @@ LAYOUT = Layout(
     _panels,
     _controls,
     _headline,
+    _table,
 )

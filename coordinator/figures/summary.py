@@ -7,7 +7,7 @@ from typing import Any
 from coordinator.figures.analysis import Analysis, Row, distinct, select, text_of
 from coordinator.figures.kinds import layout_of
 from coordinator.figures.tables import ABSENT, Table, estimates_table, varying
-from coordinator.figures.wording import listing, plural
+from coordinator.figures.wording import abridged, listing, plural
 from protocol.plan import Study
 
 _MOST_SIDE_BY_SIDE = 4
@@ -17,7 +17,7 @@ _MOST_SIDE_BY_SIDE = 4
 class Summary:
     analysis: Analysis
     title: str
-    failure: str | None = None
+    failure: list[str] = field(default_factory=list)  # why there is no result, a reason a line
     answer: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     assumptions: list[str] = field(default_factory=list)
@@ -25,29 +25,42 @@ class Summary:
 
 
 def _texts(notes: Iterable[Row], kind: str) -> list[str]:
-    return distinct(select(notes, kind=kind), "text")
+    return [abridged(text) for text in distinct(select(notes, kind=kind), "text")]
 
 
-def _refusals(document: Mapping[str, Any], analysis: str | None) -> list[str]:
-    """Refusals that the analysis survived. Many of one effect are named together, as the report lists them all."""
-    said = []
-    for effect, done in (("excluded", "Left out after refusing"), ("withheld", "Some results are withheld by")):
+def _refusals(document: Mapping[str, Any], analysis: str | None, named: bool = False) -> list[str]:
+    """Refusals that the analysis survived. Many of one effect are told together, as the report lists them all."""
+    said: list[str] = []
+    for effect, done in (("excluded", "Left out after refusing:"), ("withheld", "Some results are withheld by")):
         rows = select(document["refusals"], analysis=analysis, effect=effect)
         messages = distinct(rows, "message")
-        sites, rules = listing(distinct(rows, "site")), listing(distinct(rows, "rule"))
-        said += messages if len(messages) <= 2 else [f"{done}{':' * (effect == 'excluded')} {sites} (under {rules})."]
+        sites, rules = distinct(rows, "site"), listing(distinct(rows, "rule"))
+        if len(messages) <= 2:
+            said += messages
+        elif named:
+            said.append(f"{plural(len(sites), 'site')} {'was' if len(sites) == 1 else 'were'} {effect} under {rules}.")
+        else:
+            said.append(f"{done} {listing(sites)} (under {rules}).")
     return said
 
 
 def study_warnings(document: Mapping[str, Any]) -> list[str]:
-    said = _texts(select(document["notes"], analysis=None), "warning") + _refusals(document, None)
+    notes = select(document["notes"], analysis=None)
+    told = " ".join(distinct(select(notes, kind="warning"), "text"))
+    refusals = select(document["refusals"], analysis=None, effect=("excluded", "withheld"))
+    refusing = distinct(refusals, "site")
+    said = _texts(notes, "warning")
+    if (named := bool(said) and all(site in told for site in refusing)) and len(refusals) > 2:
+        said[-1] = " ".join([said[-1], *_refusals(document, None, named)])
+    else:
+        said += _refusals(document, None)
     for status, what in (
         ("excluded", "took no part"),
         ("withheld", "fed shared models only, and no own results are shown"),
     ):
         sites = distinct(select(document["sites"], status=status), "site")
-        # A site that a sentence above already names needs no second one.
-        if unnamed := [site for site in sites if not any(site in sentence for sentence in said)]:
+        # A site that is spoken of above needs no second sentence.
+        if unnamed := [site for site in sites if site not in refusing and site not in told]:
             said.append(f"{plural(len(unnamed), 'site')} {what}: {listing(unnamed)}.")
     return said
 
@@ -57,7 +70,9 @@ def summaries(study: Study, document: Mapping[str, Any]) -> list[Summary]:
     for name, options in study.analyses.items():
         analysis, layout = Analysis.of(study, document, name), layout_of(options.kind)
         if name in document["failures"]:
-            found.append(Summary(analysis, layout.title, document["failures"][name]))
+            found.append(
+                Summary(analysis, layout.title, [*map(abridged, document["failures"][name].splitlines())] or [""])
+            )
             continue
         found.append(
             Summary(

@@ -71,6 +71,8 @@ def tests_table(rows: Sequence[Row]) -> Table | None:
         return None
     fields = ["method", "estimator", "source", "subgroup"]
     fields += [name for name in ("population", "arm") if len(distinct(rows, name)) > 1]
+    if distinct(rows, "method") == ["group"]:  # the hypothesis already says so
+        fields.remove("method")
     lines = [
         [
             text_of(row, "test"),

@@ -1,10 +1,12 @@
 """The report's section for `kind = "transport"`. Its panels on overlap serve `sensitivity` too."""
 
+from dataclasses import replace
+
 from coordinator.figures.analysis import Analysis, Row, distinct, select, text_of
 from coordinator.figures.curves import histogram
 from coordinator.figures.forests import dots, forest
 from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
-from coordinator.figures.tables import pivot
+from coordinator.figures.tables import estimates_table, pivot, varying
 from coordinator.figures.wording import listing, number, percent, plural, words
 
 _WEIGHTS = {
@@ -19,15 +21,30 @@ def population_name(analysis: Analysis, row: Row) -> str:
     return str(row["population"]) if row["population"] == analysis.options.target else "trials and target together"
 
 
-def _answer(analysis: Analysis) -> list[str]:
-    first = analysis.study.arms[0]
-    sentences = [
-        f"In {population_name(analysis, row)}, {analysis.effect_sentence(row)}."
-        for row in analysis.rows(method="combined", reference=first)
+def _arm_means(analysis: Analysis, row: Row) -> str:
+    same = {key: row[key] for key in ("method", "estimator", "population", "subgroup")}
+    means = [
+        f"{analysis.amount(mean['estimate'], 'mean')} with {analysis.arm_name(mean['arm'])}"
+        for mean in analysis.whole.rows(measure="mean", **same)
     ]
+    return f"The {analysis.measure_name('mean')} there would be {listing(means)}."
+
+
+def _answer(analysis: Analysis) -> list[str]:
+    first, sentences = analysis.study.arms[0], []
+    rows = analysis.rows(method="combined", reference=first)
+    for population in distinct(rows, "population"):
+        main, *others = select(rows, population=population)
+        more = "".join(f"; for {analysis.comparison(row)} it is {analysis.effect(row)}" for row in others)
+        sentences.append(f"In {population_name(analysis, main)}, {analysis.effect_sentence(main)}{more}.")
+        sentences.append(_arm_means(analysis, main))
     if sentences and (naive := analysis.rows(method="naive", reference=first)):
-        effects = [analysis.effect(row) + (f" for {row['arm']}" if len(naive) > 1 else "") for row in naive]
-        sentences.append(f"Pooling the trials without transport would give {listing(effects)}.")
+        effects = [
+            analysis.amount(row["estimate"], row["measure"])
+            + f" for {analysis.arm_name(row['arm'])}" * (len(naive) > 1)
+            for row in naive
+        ]
+        sentences.append(f"Pooling the trials without transport would give a difference of {listing(effects)}.")
     return sentences
 
 
@@ -41,8 +58,9 @@ def groups_sentence(analysis: Analysis) -> str:
             f" Trials were {how}, and for each arm the means from the {plural(len(groups), 'group')} were averaged "
             f"{_WEIGHTS[options.weights]}, held fixed."
         )
-    if options.participation_model:
-        text += f" The participation model had the terms {options.participation_model}."
+    if set(options.estimators) != {"g"}:
+        terms = options.participation_model or "main effects"
+        text += f" Trial participation was modelled by logistic regression on {terms}."
     if options.trim:
         text += f" Participation weights were capped at {options.trim:g} times their average."
     if analysis.study.sites[options.target].survey:
@@ -66,6 +84,8 @@ def _line(analysis: Analysis, row: Row) -> str:
 
 def _forest(view: Analysis) -> Drawn:
     rows = [row for method in ("group", "combined", "complete", "naive") for row in view.rows(method=method)]
+    if len(distinct(rows, "source")) == 1:  # one group's estimate is the answer itself
+        rows = [row for row in rows if row["method"] != "group"]
     return forest(
         view, rows, label=lambda row: _line(view, row), series=None, summary=lambda row: row["method"] == "combined"
     )
@@ -114,7 +134,7 @@ def _weights(view: Analysis) -> Drawn:
     formats = {"weight_share": percent, "weight_removed": lambda share: percent(share, 1)}
     formats |= dict.fromkeys(("ess", "ess_before"), lambda size: number(size, 0))
     rows = [*view.diagnostic("weights"), *view.diagnostic("trimming")]
-    return pivot(rows, {"Trials": "source"}, names=names, formats=formats)  # type: ignore[arg-type]
+    return pivot(rows, {"Trials": "source"}, names=names, formats=formats)
 
 
 def _shares(view: Analysis) -> Drawn:
@@ -124,9 +144,9 @@ def _shares(view: Analysis) -> Drawn:
     return pivot(rows, {"Trials": "source"}, "arm", names=names, formats=dict.fromkeys(arms, percent))
 
 
-def overlap_panels() -> list[Panel]:
+def overlap_panels(folded: bool = False) -> list[Panel]:
     group = "Do the trials cover the target?"
-    return [
+    panels = [
         Panel(
             "balance",
             "Covariate balance",
@@ -159,6 +179,7 @@ def overlap_panels() -> list[Panel]:
             folded=True,
         ),
     ]
+    return [replace(panel, folded=panel.folded or folded) for panel in panels]
 
 
 def _panels(analysis: Analysis) -> list[Panel]:
@@ -194,6 +215,11 @@ def controls_without_method(analysis: Analysis) -> list[Control]:
     return [control for control in standard_controls(analysis) if control.field != "method"]
 
 
+def _table(view: Analysis) -> Drawn:
+    labels = ["method", *varying(view.estimates, ("source", "population"))]
+    return estimates_table(view, view.estimates, labels)
+
+
 LAYOUT = Layout(
     "The effect in a target population",
     _answer,
@@ -201,4 +227,5 @@ LAYOUT = Layout(
     _panels,
     controls_without_method,
     headline=lambda analysis: analysis.rows(method="combined"),
+    table=_table,
 )

@@ -1,6 +1,7 @@
 """How numbers and the codes of results.json are written for a reader."""
 
 import math
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -32,7 +33,7 @@ _NAMES = {
     },
     "measure": {"mean": "Mean in each arm"},
     "test": {
-        "homogeneity": "Same effect everywhere",
+        "homogeneity": "Same difference everywhere",
         "group_means": "Groups agree on the arm's mean",
         "group_differences": "Groups agree on the effect",
         "trial_outcome": "A group's trials share one outcome model",
@@ -48,6 +49,8 @@ _NAMES = {
     "statistic": {"sd": "SD", "se": "SE", "ess": "Effective sample size", "p": "p"},
 }
 _LONGEST_SOURCE = 28  # a longer group of sites goes by its first, and the report has a key
+_LONG_LIST = re.compile(r"(?<!\S)(?:[^\s,]+, ){16,}")
+_TINY_P = re.compile(r"\bp = (?:\d(?:\.\d+)?e-\d+|0\.000\d+|0(?=\)))")
 _CODES = ("method", "estimator", "measure", "test", "statistic", "diagnostic")
 
 
@@ -97,6 +100,16 @@ def listing(names: Iterable[str], most: int = 8) -> str:
     if len(items) > most:
         items = [*items[: most - 1], f"{len(items) - most + 1} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def abridged(sentence: str) -> str:
+    """A note for a reader: without the middle of a list of dozens of names, or the digits of a tiny p-value."""
+
+    def cut(found: re.Match[str]) -> str:
+        names = found[0].split(", ")[:-1]
+        return f"{', '.join(names[:6])}, … {len(names) - 6} more …, "
+
+    return _TINY_P.sub("p < 0.001", _LONG_LIST.sub(cut, sentence))
 
 
 def plural(count: int, one: str, many: str | None = None) -> str:

@@ -10,10 +10,10 @@ from coordinator.figures.chart import THEME, Chart
 from coordinator.figures.kinds import EVERY_CONTROL, layout_of
 from coordinator.figures.layout import Block, Control, Panel, blocks, views
 from coordinator.figures.summary import Summary
-from coordinator.figures.tables import Table, estimates_table, tests_table
+from coordinator.figures.tables import Table, tests_table
 from coordinator.figures.wording import words
 
-_LONG_TABLE = 16
+_LONG_TABLE = 12
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Dashboard:
         own = layout.panels(analysis)
         # After a group, the common panels need a heading of their own, or they would seem to belong to it.
         group = "All the numbers" if any(panel.group for panel in own) else None
-        for panel in [*own, *(replace(panel, group=group) for panel in _common_panels(analysis, fields))]:
+        for panel in [*own, *(replace(panel, group=group) for panel in _common_panels(analysis, controls))]:
             places = [place for place, name in enumerate(fields) if name in panel.follows]
             variants = [
                 [
@@ -88,8 +88,10 @@ def _group_key(analysis: Analysis) -> Table | None:
     return Table(["Group", "Sites"], rows, 2) if rows else None
 
 
-def _common_panels(analysis: Analysis, fields: list[str]) -> list[Panel]:
-    shown = len(layout_of(analysis.options.kind).default_view(analysis).estimates)
+def _common_panels(analysis: Analysis, controls: list[Control]) -> list[Panel]:
+    layout = layout_of(analysis.options.kind)
+    fields = [control.field for control in controls if not control.detail]
+    tables = [block for block in blocks(layout.table(layout.default_view(analysis))) if isinstance(block, Table)]
     return [
         Panel(
             "tests",
@@ -101,10 +103,10 @@ def _common_panels(analysis: Analysis, fields: list[str]) -> list[Panel]:
         Panel(
             "estimates",
             "Table of estimates",
-            lambda view: estimates_table(view, view.estimates),
+            layout.table,
             fields,
             "estimates.csv has every estimate at full precision.",
-            folded=shown > _LONG_TABLE,
+            folded=sum(len(table.rows) for table in tables) > _LONG_TABLE,
         ),
         Panel("group_key", "The sites in each group", _group_key),
     ]

@@ -16,7 +16,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from coordinator.figures.analysis import distinct, select
 from coordinator.figures.summary import headline_table, study_warnings, summaries
 from coordinator.figures.tables import ABSENT, WITHHELD
-from coordinator.figures.wording import plural, words
+from coordinator.figures.wording import abridged, plural, words
 from coordinator.report import participants
 from coordinator.report.dashboard import Dashboard
 from coordinator.report.library import chart_library
@@ -25,7 +25,9 @@ from protocol.files import write_atomically
 from protocol.plan import Study
 
 # An estimate as `Analysis.effect` words it. The opening sentences set these in bold.
-_ESTIMATE = re.compile(r"(?<!\S)(−?\d[\d,.]*(?:e[+−]\d+)?(?:%| percentage points)?)(?= \([\d.]+% CI )")
+_ESTIMATE = re.compile(
+    r"(?<!\S)(−?\d[\d,.]*(?:e[+−]\d+)?(?:%| percentage points)?)(?= \([\d.]+% CI | of the variance )"
+)
 
 
 @cache
@@ -38,6 +40,7 @@ def _templates() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals.update(WITHHELD=WITHHELD, ABSENT=ABSENT, words=words)
+    environment.filters["abridged"] = abridged
     environment.filters["around_estimates"] = _ESTIMATE.split
     return environment
 
@@ -66,7 +69,7 @@ def report_html(study: Study, document: Mapping[str, Any]) -> str:
     found = summaries(study, document)
     dashboard = Dashboard(_templates().get_template("parts.html").module.block)  # type: ignore[attr-defined]
     for summary in found:
-        if summary.failure is None:
+        if not summary.failure:
             dashboard.add(summary)
     paragraphs, references = methods_text(study, document)
     scripts = [chart_library(), _asset("report.js")]
@@ -80,7 +83,7 @@ def report_html(study: Study, document: Mapping[str, Any]) -> str:
             facts=_facts(study, document),
             summaries=found,
             warnings=study_warnings(document),
-            remarks=distinct(study_notes, "text"),
+            remarks=list(map(abridged, distinct(study_notes, "text"))),
             dashboard=dashboard,
             anchors={name: f"analysis-{place}" for place, name in enumerate(study.analyses, 1)},
             sites=participants.sites_table(study, document),

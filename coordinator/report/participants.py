@@ -40,7 +40,7 @@ def sites_table(study: Study, document: Mapping[str, Any]) -> Table | None:
 
 
 def _baseline_cell(cells: Mapping[str, Row], rows: float | None, decimals: int) -> str:
-    if not cells:
+    if not cells or rows == 0:
         return ABSENT
     if any(cell["withheld"] for cell in cells.values()):
         return WITHHELD

@@ -73,7 +73,7 @@ def demo(
     if not quiet:
         apart = ", each in its own process" if transport is Carrier.grpc else ""
         typer.echo(f"Simulated data: a trial in ten hospitals, a registry and a region{apart}.", err=True)
-    results = _run_and_show(tomllib.loads(PLAN), data, out, quiet, transport=transport.value)
+    results = _run_and_show(tomllib.loads(PLAN), data, out, quiet, ["by_hospital"], transport=transport.value)
 
     plan, sites = out / "simulated" / "study.toml", out / "simulated" / "sites"
     files = {sites / f"{name}.csv": rows.to_csv(index=False, lineterminator="\n") for name, rows in data.items()}
@@ -87,7 +87,9 @@ def demo(
     raise typer.Exit(0 if results.ok else 1)
 
 
-def _run_and_show(study: "Document", data: "Data", out: Path, quiet: bool, **options: Any) -> "Results":
+def _run_and_show(
+    study: "Document", data: "Data", out: Path, quiet: bool, tables: list[str] | None = None, **options: Any
+) -> "Results":
     from rich.console import Console
     from rich.text import Text
 
@@ -118,7 +120,7 @@ def _run_and_show(study: "Document", data: "Data", out: Path, quiet: bool, **opt
     finally:
         status.stop()
     if not quiet:
-        show(results, Console())
+        show(results, Console(), tables)
         typer.echo(f"\nSaved in {folder}: report.html, estimates.csv, results.json")
     elif not results.ok:
         aside.print(f"An analysis was refused or failed. {folder / 'report.html'} says why.")

@@ -98,7 +98,7 @@ def test_without_scripts_the_answer_and_tables_remain(browser, tmp_path):
     page.goto(results_of(made_up_record()).save(tmp_path).as_uri())
     assert "risk difference in death for aspirin vs usual care" in page.locator("#answer").inner_text()
     assert page.locator("[data-panel=estimates] tbody tr").count() == 9
-    baseline = page.locator("#patients details tbody tr")
+    baseline = page.locator("#patients details", has_text="Baseline").locator("tbody tr")
     assert baseline.first.locator("td").all_text_contents() == ["north", "usual care", "200", "71.3 (11.0)", "withheld"]
     assert baseline.last.locator("td").last.text_content() == "0 (0%)"
     page.close()

@@ -59,7 +59,7 @@ class Panel {
         holder.innerHTML = piece.html; // escaped by the template that made it
         continue;
       }
-      const paired = width > PRINTED && !piece.wide && (chosen[place - 1]?.chart || chosen[place + 1]?.chart);
+      const paired = width > PRINTED && !piece.wide && [chosen[place - 1], chosen[place + 1]].some((other) => other?.chart && !other.wide);
       holder.className = paired ? "half" : "";
       this.charts.push(await drawChart(piece, holder, paired ? Math.floor(width / 2) - 14 : width, this.node.dataset.panel));
     }
@@ -85,7 +85,7 @@ const panels = [...document.querySelectorAll("section.analysis")].flatMap((secti
   });
 });
 
-// Folded panels are drawn too, though last, because printing opens them and cannot wait for a drawing.
+// Folded panels are drawn too, though last, so that they are ready when opened or searched.
 let running = false;
 let stale = false;
 async function refresh() {
@@ -113,7 +113,7 @@ async function refresh() {
 
 let opened = [];
 addEventListener("beforeprint", () => {
-  opened = [...document.querySelectorAll("details:not([open], .appendix)")];
+  opened = [...document.querySelectorAll("details:not([open], .appendix, [data-panel])")];
   opened.forEach((details) => (details.open = true));
 });
 addEventListener("afterprint", () => opened.forEach((details) => (details.open = false)));
