@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.crossfit import Export, Learner
 from estimators.findings import Diagnostic, Findings, Note
+from estimators.idle import idle_notes
 from estimators.models import Fitted, Model
 from estimators.penalty import Penalty
 from protocol.options.base import ModelOptions
@@ -15,7 +16,7 @@ from protocol.plan import Study
 
 def remarks(study: Study, options: ModelOptions, fits: Mapping[Fitted, Any]) -> Findings:
     penalised = [item for item in fits if isinstance(item, Model) and item.penalty not in (None, Penalty())]
-    notes = list(_notes(study, options, list(fits), bool(penalised)))
+    notes = [*_notes(study, options, list(fits), bool(penalised)), *idle_notes(options, list(fits))]
     return Findings(notes=notes, diagnostics=[one for model in penalised for one in _penalties(model, fits[model])])
 
 

@@ -71,7 +71,7 @@ def _survey(seed: int) -> Simulation:
 
 
 def _few_clusters(seed: int) -> Simulation:
-    return _with(simulation.survey_target(seed=seed, clusters=12), _also_corrected(transport=_TRANSPORT))
+    return _with(simulation.survey_target(6000, seed=seed, clusters=12), _also_corrected(transport=_TRANSPORT))
 
 
 def _registry(seed: int) -> Simulation:
@@ -131,8 +131,8 @@ def _small_trials(seed: int) -> Simulation:
 
 def _small_registry(seed: int) -> Simulation:
     trial = simulation.registry_and_trial(160, seed=seed)
-    validate = trial.study["analyses"]["against_trial"] | {"subgroups": [], "methods": ["odds"]}
-    return _with(trial, _also_corrected(validate=validate))
+    options = {"subgroups": [], "methods": ["odds"], "modifiers": ["sex", "stage", "X1"]}
+    return _with(trial, _also_corrected(validate=trial.study["analyses"]["against_trial"] | options))
 
 
 _BETWEEN_SITES = 0.4

@@ -28,7 +28,7 @@ def ten_centers(runs: Runs) -> pd.DataFrame:
         own = found[found.method == method].set_index("population").reindex(_true_effects(runs).index)
         table = own[["runs", "coverage", "se", "mse"]].assign(paper_se=_SE.get(method, np.nan), paper_mse=theirs)
         table["se_gap"] = table.se / table.paper_se - 1
-        table["mse_z"] = (own.mse - theirs) / (own.mse_error * np.sqrt(1 + own.runs / _THEIR_RUNS))
+        table["mse_z"] = (table.mse - table.paper_mse) / (own.mse_error * np.sqrt(1 + own.runs / _THEIR_RUNS))
         tables.append(table[["runs", "coverage", "se", "paper_se", "se_gap", "mse", "paper_mse", "mse_z"]])
     return pd.concat(tables, keys=list(_MSE), names=["method"]).reset_index()
 

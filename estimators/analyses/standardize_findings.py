@@ -198,11 +198,18 @@ class _Summary:
             for name in shares
             for one in arms
         )
-        points = [pair.unweighted if stage == "before" else pair.path[options.penalty] for pair in pairs.values()]
-        free = np.maximum(np.ravel([point.sizes for point in points if point]) - 1, 1)
+        free = np.ravel([self._freedom(stage, pair) for pair in pairs.values()])
         freedom = Freedom(free, np.full(len(free), np.inf), np.ones(len(free)), options.small_sample)
         covariance = (mixing * moments[:, 1]) @ mixing.T
         return Estimands(labels, mixing @ moments[:, 0], covariance, freedom=freedom.mixed(mixing, moments[:, 1]))
+
+    def _freedom(self, stage: str, pair: Comparison) -> Array:
+        """Each arm's effective size, less what its mean and any slopes take."""
+        options, rows = self.features.options, pair.unweighted.sizes
+        point = pair.unweighted if stage == "before" else pair.path[options.penalty]
+        assert point is not None
+        slopes = len(self.features.toward) * (stage == "after" and options.residual_variance)
+        return np.maximum(point.sizes * (1 - slopes / rows) - 1, 1)
 
     def _decompose(self, arm: str, estimates: list[Estimate]) -> None:
         """The Paule-Mandel variance between sites, before and after, over the sites that have both effects."""

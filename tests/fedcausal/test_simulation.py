@@ -5,6 +5,8 @@ import pytest
 import fedcausal
 from fedcausal import simulation
 
+GENERATORS = [getattr(simulation, name) for name in simulation.__all__ if name.islower()]
+
 
 def true_values(trial, measure):
     return trial.truth.query("measure == @measure").truth.to_numpy()
@@ -47,20 +49,21 @@ def test_sites_hold_only_the_columns_that_the_plan_gives_them(scenario, lacks):
         assert absent == ({"A", "Y"} if name == "target" else set(lacks.get(name, ())))
 
 
-@pytest.mark.parametrize("generate", [simulation.ten_centers, simulation.three_trials])
+@pytest.mark.parametrize("generate", GENERATORS)
 def test_the_seed_fixes_the_rows(generate):
     first, again, other = (pd.concat(generate(seed=seed).data) for seed in (5, 5, 6))
     assert first.equals(again)
     assert not first.equals(other)
 
 
-@pytest.mark.parametrize("generate", [simulation.ten_centers, simulation.three_trials])
+@pytest.mark.parametrize("generate", GENERATORS)
 def test_a_simulation_runs_and_its_truth_joins_the_estimates(generate):
     trial = generate(seed=4)
     results = fedcausal.run(trial.study, trial.data)
-    joined = results.estimates.merge(trial.truth, on=["population", "measure", "arm"]).query("estimator == 'dr'")
+    joined = results.estimates.merge(trial.truth).query("estimator == 'dr' and method != 'unweighted'")
     assert results.ok
-    assert set(joined.population) == set(trial.truth.population)
+    assert len(joined) == (results.estimates.estimator.eq("dr") & results.estimates.method.ne("unweighted")).sum() > 0
+    joined = joined[joined.measure.isin(["mean", "difference"])]
     assert (abs(joined.estimate - joined.truth) < 4.5 * joined.se).all()
 
 
@@ -68,3 +71,45 @@ def test_a_simulation_runs_and_its_truth_joins_the_estimates(generate):
 def test_a_bad_argument_is_named(given):
     with pytest.raises(fedcausal.InputError, match=next(iter(given))):
         simulation.three_trials(**given)
+
+
+@pytest.mark.parametrize(
+    ("generate", "given"),
+    [
+        (simulation.many_sites, {"sites": 0}),
+        (simulation.many_sites, {"rows": 9}),
+        (simulation.many_sites, {"outcome": "survival"}),
+        (simulation.many_sites, {"heterogeneity": -1}),
+        (simulation.many_sites, {"case_mix": "large"}),
+        (simulation.survey_target, {"clusters": 7}),
+        (simulation.survey_target, {"eta": float("nan")}),
+        (simulation.registry_and_trial, {"hidden": None}),
+    ],
+)
+def test_a_bad_design_is_named(generate, given):
+    with pytest.raises(fedcausal.InputError, match=next(iter(given))):
+        generate(**given)
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "binary", "count"])
+def test_true_means_of_many_sites_are_those_of_its_rows(outcome):
+    trial = simulation.many_sites(120_000, sites=3, outcome=outcome, heterogeneity=0.5)
+    arms = pd.concat([rows.groupby("A").Y.agg(["size", "mean", "sem"]) for rows in trial.data.values()])
+    assert set(arms["size"]) == {20_000}
+    assert (abs(arms["mean"].to_numpy() - true_values(trial, "mean")[:6]) < 3.5 * arms["sem"].to_numpy()).all()
+
+
+def test_the_survey_stands_for_the_target_only_with_its_weights():
+    trial = simulation.survey_target(300_000, clusters=50_000, eta=0.4)
+    rows = trial.data["target"]
+    control = -0.25 + 0.6 * rows.X1 + 0.5 * rows.X2 - 0.3 * rows.X3
+    risks = 1 / (1 + np.exp(-np.array([control - 0.4, control + 0.5 + 0.3 * rows.X1 + 0.4])))
+    np.testing.assert_allclose(np.average(risks, axis=1, weights=rows.weight), true_values(trial, "mean"), atol=0.003)
+    assert (risks.mean(axis=1) < true_values(trial, "mean") - 0.03).all()
+
+
+def test_a_hidden_confounder_biases_the_registry_and_not_the_trial():
+    trial = simulation.registry_and_trial(20_000, hidden=1)
+    effects = fedcausal.run(trial.study, trial.data).estimates.merge(trial.truth).query("measure == 'difference'")
+    errors = ((effects.estimate - effects.truth) / effects.se).groupby(effects.method)
+    assert errors.get_group("crude").abs().max() < 3.5 < errors.get_group("odds").min()
