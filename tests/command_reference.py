@@ -6,8 +6,8 @@ from fedcausal.cli import app
 
 OPENING = """# Commands
 
-Each command also takes `--help`, and `fedcausal --version` shows the version. The [tutorial](tutorial.md) shows the first
-few in use, and the walk-throughs for the [coordinator](coordinator.md) and the [hospital](hospital.md) show the rest.
+Each command also takes `--help`, and `fedcausal --version` shows the version. The [tutorial](tutorial.md) shows
+the first few in use. The walk-throughs for the [coordinator](coordinator.md) and [hospital](hospital.md) show the rest.
 
 | Exit status | Means |
 |---|---|
