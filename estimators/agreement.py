@@ -131,28 +131,32 @@ def _ranking(by_candidate: dict[Label, list[Comparison]]) -> Iterator[Diagnostic
 
 
 def _verdict(by_candidate: dict[Label, list[Comparison]], apart: set[Label]) -> Iterator[Note]:
-    flagged = [
-        describe(replace(label, population=None))
-        for label, group in by_candidate.items()
-        if any(comparison.estimate.label in apart for comparison in group)
-    ]
-    if flagged:
-        named = "; ".join(flagged[:4]) + (f"; and {len(flagged) - 4} more" if len(flagged) > 4 else "")
-        every = len(flagged) == len(by_candidate)
-        who = "Every candidate" if every else f"{len(flagged)} of {len(by_candidate)} candidates ({named})"
-        verb = "disagrees" if every or len(flagged) == 1 else "disagree"
+    flagged = [label for label, group in by_candidate.items() if any(one.estimate.label in apart for one in group)]
+    # An unweighted estimate describes other patients, so its gap is no alarm where weighted ones are there to judge.
+    judged = [label for label in by_candidate if label.method != "unweighted"] or list(by_candidate)
+    kind = "weighted candidate" if len(judged) < len(by_candidate) else "candidate"
+    if names := [describe(replace(label, population=None)) for label in flagged if label in judged]:
+        named = "; ".join(names[:4]) + (f"; and {len(names) - 4} more" if len(names) > 4 else "")
+        every = len(names) == len(judged)
+        who = f"Every {kind}" if every else f"{len(names)} of {len(judged)} {kind}s ({named})"
+        verb = "disagrees" if every or len(names) == 1 else "disagree"
         yield Note(
             "warning",
             f"{who} {verb} with the trial by more than chance. The cause may be a confounder that the source did not "
             "record, a modifier left out of the weights, a wrong model, or a treatment or outcome that differs "
             "between the two.",
         )
-    elif by_candidate:
+    elif judged:
         yield Note(
             "info",
-            "No candidate differs from the trial by more than chance. That does not show that there is no bias: "
+            f"No {kind} differs from the trial by more than chance. That does not show that there is no bias: "
             "read each gap beside its standard error.",
         )
+    if sources := dict.fromkeys(str(label.source) for label in flagged if label not in judged):
+        text = (
+            f"Unweighted estimates from {', '.join(sources)} differ from the trial's, as they may if the patients do."
+        )
+        yield Note("info", text)
 
 
 def _ranks(values: Sequence[float]) -> list[int]:

@@ -40,7 +40,7 @@ class Candidate(ModelOptions):
 class ValidateOptions(SubgroupOptions):
     """Observational estimates, carried to a trial's population and checked against the trial."""
 
-    first_order_roles: ClassVar = ("membership",)
+    first_order_roles: ClassVar = ("membership", "missing")
 
     kind: Literal["validate"]
     source: str | tuple[str, ...] = Field(description="The observational site or population, or a list of them.")
@@ -105,6 +105,11 @@ class ValidateOptions(SubgroupOptions):
             for name, covariate in study.covariates.items()
             if name in self.published.shares
         }
+
+    def idle_keys(self) -> Iterator[str]:
+        yield from super().idle_keys()
+        if self.bands and not self.subgroups:
+            yield "bands"
 
     def faults(self, study: "Study") -> Iterator[str]:
         # Later checks take for granted what earlier ones establish.

@@ -32,6 +32,7 @@ def results():
 def test_the_answer_says_which_source_disagrees(results):
     said = printed(results)
     assert "registry differs from it by no more than chance, and claims differs from it by more than chance." in said
+    assert "Warning: 1 of 2 weighted candidates (odds dr, from claims) disagrees" in said
 
 
 def test_the_report_has_four_parts_and_every_diagnostic(results, tmp_path):
