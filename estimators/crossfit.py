@@ -1,11 +1,12 @@
 """Learners as working models. Each site fits its own, and a group's model is their size-weighted average.
 
-No row is predicted by a model that saw it. At its own site a learner is cross-fitted over private folds, and those
-fits never leave. Other sites get one fit to all the site's rows, and only if they need it.
+No row is predicted by a model that saw it. At its own site a learner is cross-fitted over private folds. Other sites
+get the average of those same fits, and only if they need it. A fresh fit to all rows would not do: a doubly robust
+estimator cancels a learner's error only if the target's predictions and the source's residuals share that error.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from estimators.cohort import Array, Cohort
 from estimators.design import Design
 from estimators.local import Local, Rows
 from estimators.models import Fitted, Given, Populations
-from estimators.predictors import Link, Predictor, from_numbers, to_numbers
+from estimators.predictors import Link, Predictor, average, from_numbers, merge_lines, to_numbers
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Job, Task
 from protocol.errors import Refused
@@ -75,29 +76,36 @@ class Recipe:
         classes = range(len(self.study.arms))[-self.responses :]
         responses = [cohort.arm == arm for arm in classes] if self.of_treatment else [cohort.outcome]
         seed = local.private_seed(f"{self.title} {purpose}") % 2**32
-        tasks = (
-            learners.Task(columns[rows], one[rows].astype(float), weights[rows], link, local.min_cell, self.trees, seed)
-            for one in responses
-        )
+        shared = weights[rows], link, local.min_cell, self.trees, seed, self.folds
+        tasks = (learners.Task(columns[rows], one[rows].astype(float), *shared) for one in responses)
         return [learners.fit_learner(self.learner, task) for task in tasks]
+
+    def fold_fits(self, local: Local) -> list[tuple[Array, list[Predictor]]]:
+        """The rows of each fold, with what was learned from the others."""
+        if (self, "fits") in local.kept:
+            return list(local.kept[self, "fits"])
+        picked, folds = self.picked(local.cohort), _folds(local, self.folds)
+        columns, fits = self.design.matrix(local.cohort, local.scales), []
+        for fold in np.unique(folds) if picked.any() else ():
+            held = folds == fold
+            if not (picked & ~held).any():
+                raise Refused("min_rows", detail=f"the {self.title} has a single row")
+            fits.append((held, self.fit(local, columns, picked & ~held, f"fold {fold}")))
+        if local.replicate is None:  # the trees of hundreds of replicates are too large to keep
+            local.kept[self, "fits"] = fits
+        return fits
 
     def held_out(self, local: Local, arm: int | None) -> tuple[int, Array]:
         """How many of the site's rows are learned from, and (n, responses) predictions of each fold from the others."""
-        by_arm = self.design.formula.uses_treatment
+        by_arm, cohort = self.design.formula.uses_treatment, local.cohort
         if self not in local.kept:
-            cohort, picked, folds = local.cohort, self.picked(local.cohort), _folds(local, self.folds)
-            columns = self.design.matrix(cohort, local.scales)
             arms: Sequence[int | None] = range(len(self.study.arms)) if by_arm else [None]
             predicted = {one: np.zeros((cohort.size, self.responses)) for one in arms}
-            for fold in np.unique(folds) if picked.any() else ():
-                held = folds == fold
-                if not (picked & ~held).any():
-                    raise Refused("min_rows", detail=f"the {self.title} has a single row")
-                predictors = self.fit(local, columns, picked & ~held, f"fold {fold}")
+            for held, predictors in self.fold_fits(local):
                 for one in arms:
-                    at = self.design.matrix(cohort.take(held), local.scales, one) if by_arm else columns[held]
+                    at = self.design.matrix(cohort.take(held), local.scales, one)
                     predicted[one][held] = np.column_stack([predictor.predict(at) for predictor in predictors])
-            local.kept[self] = int(picked.sum()), predicted
+            local.kept[self] = int(self.picked(cohort).sum()), predicted
         count, predicted = local.kept[self]
         return count, predicted[arm if by_arm else None]
 
@@ -111,7 +119,7 @@ def _folds(local: Local, count: int) -> Array:
 
 
 class SiteFit(Statistic):
-    """A learner fitted to all of one site's rows: its count of rows, its length, its numbers, padding and a signature.
+    """One site's learner, averaged over its folds: its count of rows, length, numbers, padding and a signature.
 
     Trees of the coordinator's own making could count the rows in any corner of another site's data. So the site signs
     its learner, and no site predicts with an unsigned one.
@@ -120,7 +128,7 @@ class SiteFit(Statistic):
     def __init__(self, recipe: Recipe, site: str, step: str) -> None:
         self.recipe, self.site, self.step = recipe, site, step
         self.what = f"the {recipe.title} fitted at the site, for other sites to predict with"
-        most = learners.most_numbers(recipe.learner, recipe.design.width, recipe.trees)
+        most = learners.most_numbers(recipe.learner, recipe.design.width, recipe.trees, recipe.folds)
         self.size = 3 + recipe.responses * most + _SIGNATURE
         self.holds_trees = recipe.learner != "lasso"
 
@@ -140,8 +148,13 @@ class SiteFit(Statistic):
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Array]:
         recipe, padded = self.recipe, np.zeros(self.size - _SIGNATURE)
         picked = recipe.picked(local.cohort)
+        if 0 < picked.sum() < recipe.folds * local.min_cell:
+            # Two folds' fits differ by the rows of those folds.
+            raise Refused("small_folds")
         if picked.any():
-            packed = to_numbers(recipe.fit(local, recipe.design.matrix(local.cohort, local.scales), picked, "all"))
+            folds, fits = zip(*recipe.fold_fits(local), strict=True)
+            sizes = [int((picked & ~held).sum()) for held in folds]
+            packed = to_numbers([merge_lines(average(one, sizes)) for one in zip(*fits, strict=True)])
             padded[: 2 + len(packed)] = [picked.sum(), len(packed), *packed]
         # Rounded to what the fixed-point ring carries exactly, so that the signature still holds on arrival.
         padded = np.round(padded * 2.0**62) / 2.0**62 + 0.0
@@ -225,7 +238,7 @@ class Learner(Fitted):
         self.upstream = tuple(self._wanted(site) for group in groups if len(group) > 1 for site in group)
 
     def _wanted(self, site: str) -> Export:
-        scope, recipe = self._scope, replace(self.recipe, folds=0)
+        scope, recipe = self._scope, self.recipe
         export = scope.shared((recipe, site), lambda step: Export(SiteFit(recipe, site, step), scope.scales))
         scope.add(export.fit)
         return self._exports.setdefault(site, export)

@@ -1,5 +1,6 @@
 """The closed list of learners. Each is fitted by scikit-learn on one site's rows and returned as plain numbers."""
 
+import math
 import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -26,6 +27,7 @@ class Task:
     min_leaf: int
     trees: int
     seed: int
+    folds: int = 1  # of the cross-fitting, whose forests share the trees
 
     def take(self, rows: Array) -> "Task":
         return replace(self, columns=self.columns[rows], response=self.response[rows], weights=self.weights[rows])
@@ -87,9 +89,9 @@ def _flatten(trees: Sequence[_Nodes]) -> Trees:
 def _forest(task: Task) -> Predictor:
     from sklearn.ensemble import RandomForestRegressor
 
-    bins = binned(task.columns[:, 1:])
+    bins, count = binned(task.columns[:, 1:]), math.ceil(task.trees / task.folds)
     forest = RandomForestRegressor(
-        n_estimators=task.trees,
+        n_estimators=count,
         # A probability is inverted into a weight, so it needs larger leaves than a mean does.
         min_samples_leaf=max(task.min_leaf, 5 if task.link == "identity" else 15),
         max_features=min(bins.shape[1], max(2, (bins.shape[1] + 1) // 2)),
@@ -103,7 +105,7 @@ def _forest(task: Task) -> Predictor:
             # One average row is added to each leaf, so that no probability is exactly 0 or 1.
             value = (value * tree.n_node_samples + mean) / (tree.n_node_samples + 1)
         left, right = tree.children_left, tree.children_right
-        trees.append(_Nodes(left < 0, tree.feature, tree.threshold, left, right, value / task.trees))
+        trees.append(_Nodes(left < 0, tree.feature, tree.threshold, left, right, value / count))
     return Predictor((Member("identity", _intercept(task, 0), _flatten(trees)),))
 
 
@@ -238,10 +240,11 @@ _LEARNERS: dict[str, Callable[[Task], Predictor]] = {
 }
 
 
-def most_numbers(name: str, width: int, trees: int) -> int:
-    """The most numbers that one fitted learner can take on the wire."""
+def most_numbers(name: str, width: int, trees: int, folds: int = 1) -> int:
+    """The most numbers that the average of a learner's fits to these folds can take on the wire."""
     members = ("lasso", "forest", "boosting") if name == "stack" else (name,)
-    return 1 + sum(4 + width + 2 * trees * max(2 * _LEAVES.get(member, 0) - 1, 0) for member in members)
+    counts = {"lasso": 0, "forest": math.ceil(trees / folds), "boosting": trees}
+    return 1 + folds * sum(4 + width + 2 * counts[one] * (2 * _LEAVES.get(one, 0) - 1) for one in members)
 
 
 def fit_learner(name: str, task: Task) -> Predictor:

@@ -115,6 +115,17 @@ def average(predictors: Iterable[Predictor], weights: Sequence[float]) -> Predic
     )
 
 
+def merge_lines(predictor: Predictor) -> Predictor:
+    """With the members that have no trees averaged on their link's scale, so that none can be read alone."""
+    members = [member for member in predictor.members if member.trees.count]
+    for link in LINKS:
+        if lines := [member for member in predictor.members if member.link == link and not member.trees.count]:
+            weights = [line.weight for line in lines]
+            slopes = np.average([line.slopes for line in lines], axis=0, weights=weights)
+            members.append(Member(link, slopes, weight=sum(weights)))
+    return Predictor(tuple(members))
+
+
 def to_numbers(predictors: Sequence[Predictor]) -> Array:
     """One flat array that `from_numbers` reads back exactly."""
     parts: list[Array | list[float]] = [[len(predictors)]]

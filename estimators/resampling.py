@@ -56,7 +56,7 @@ class _ReplicateTotals(Replicated):
         traced = {one.label for one in sums}
         counts: Counter[Slice | None] = Counter()
         for part, layout in self._total.layouts.items():
-            if self._total.labels[part] in traced:
+            if _may_be_thin(part) and self._total.labels[part] in traced:
                 counts[part.within] += _totals_of_one_arm(layout, cohort)
         exported = [model for model in self._total.models if model.exported and model.sites == (cohort.site,)]
         counts[None] += sum(model.size for model in exported if not model.arm)

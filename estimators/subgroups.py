@@ -1,6 +1,7 @@
 """Subgroups and strata as slices of a cohort, from the levels and cuts that the plan declares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from estimators.cells import Slice
 from estimators.cohort import Array, Cohort
+from estimators.equality import differences, equality_test
+from estimators.findings import Estimands, Findings, Label
 from protocol.options.subgroups import SubgroupOptions, band_labels
 from protocol.plan import Study
 
@@ -40,6 +43,29 @@ def strata_of(study: Study, cuts: Cuts, fixed: Mapping[str, int], names: Sequenc
     return strata
 
 
+def _families(options: SubgroupOptions) -> list[tuple[str, ...]]:
+    if options.subgroup_by == "joint" and options.subgroups:
+        return [options.subgroups]
+    return [(name,) for name in options.subgroups]
+
+
 def subgroup_slices(study: Study, options: SubgroupOptions) -> list[Slice]:
-    families = [options.subgroups] if options.subgroup_by == "joint" else [(name,) for name in options.subgroups]
-    return [one for names in families if names for one in crossed_slices(study, options.cuts, names)]
+    return [one for names in _families(options) for one in crossed_slices(study, options.cuts, names)]
+
+
+def interaction_tests(study: Study, options: SubgroupOptions, means: Estimands, methods: Collection[str]) -> Findings:
+    """Tests that an arm's difference from the first is the same in every subgroup of a family, per population."""
+    family_of = {
+        one.label: ",".join(names) for names in _families(options) for one in crossed_slices(study, options.cuts, names)
+    }
+    known, first = set(means.labels), study.arms[0]
+    compared: dict[Label, list[tuple[Label, Label]]] = {}
+    for label in means.labels:
+        against = replace(label, arm=first)
+        if label.subgroup and label.method in methods and label != against and against in known:
+            compared.setdefault(replace(label, subgroup=family_of[label.subgroup]), []).append((label, against))
+    findings = Findings()
+    for label, pairs in compared.items():
+        where = {name: getattr(label, name) for name in ("method", "estimator", "arm", "population", "subgroup")}
+        findings.extend(equality_test("interaction", differences(means, pairs), study.confidence, **where))
+    return findings

@@ -16,7 +16,10 @@ RULES = {
         "one row would carry too much of a weighted sum",
         "Overlap is poor: simplify the model behind the weights, trim them, or choose a closer target.",
     ),
-    "steep_coefficients": ("the coefficients are steep enough to single out a row", "Simplify the model."),
+    "steep_coefficients": (
+        "the coefficients are steep enough to single out a row",
+        "Take the logarithm of a skewed covariate, or simplify the model.",
+    ),
     "isolating_term": (
         "a term of a formula singles out a row",
         "Use fewer or more central knots, lower powers, or the logarithm of a skewed covariate.",
@@ -26,6 +29,10 @@ RULES = {
         "Use a regression, or ask its steward to allow trees.",
     ),
     "unsigned_learner": ("a learner is not signed by the site that fitted it", _AGAIN),
+    "small_folds": (
+        "an arm has too few rows in each fold for its learner to leave the site",
+        "Use fewer folds, or splines in place of the learner.",
+    ),
     "too_few_to_resample": (
         "an arm, or an arm of a subgroup, has too few rows to be resampled without exposing them",
         'Use variance = "sandwich", merge subgroups, ask for fewer estimates, or set on_refusal = "exclude".',

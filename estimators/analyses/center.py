@@ -35,7 +35,7 @@ from estimators.models import Populations
 from estimators.parts import Part, Terms
 from estimators.scope import WITHHELD, Analysis, Scope
 from estimators.spread import Block
-from estimators.subgroups import subgroup_slices
+from estimators.subgroups import interaction_tests, subgroup_slices
 from estimators.tasks import Task, together
 from estimators.totals import Totals
 from estimators.working import MissingnessModel, OutcomeModel, TreatmentModel
@@ -267,6 +267,7 @@ class _Center:
         findings.notes += [*self.notes(estimated.missing), *estimated.notes, *notes]
         for extra in (homogeneity_tests(self.study, means), outlying_sites(self.study, means), *extras):
             findings.extend(extra)
+        findings.extend(interaction_tests(self.study, options, means, self.methods))
         return findings
 
     def notes(self, missing: Sequence[Label]) -> Iterator[Note]:

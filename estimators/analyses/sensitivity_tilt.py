@@ -45,7 +45,7 @@ class OutcomeScale(Statistic):
 
     def __init__(self, scope: Scope, options: SensitivityOptions, sites: tuple[str, ...]) -> None:
         self.step, self._study, self._options, self._sites = scope.step("outcome-scale"), scope.study, options, sites
-        self.constants = Constants(2, Job(self._run))
+        self.constants = Constants(2, Job(self._run), pin=scope.step("tilt"))
         self.sd = 1.0  # known at the coordinator, once `constants` is
         scope.add(self)
 

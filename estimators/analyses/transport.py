@@ -21,7 +21,7 @@ from estimators.means import crude_mean, crude_terms, uses_weights
 from estimators.parts import Part
 from estimators.scope import Analysis, Scope
 from estimators.spread import Block
-from estimators.subgroups import subgroup_slices
+from estimators.subgroups import interaction_tests, subgroup_slices
 from estimators.tasks import Task
 from estimators.totals import Totals
 from protocol.options.transport import TransportOptions
@@ -62,7 +62,8 @@ def build(scope: Scope, options: TransportOptions) -> Analysis:
         findings = combination.findings(combination.recipes("combined"), comparisons, bands=["subgroup"])
         findings.notes.insert(0, Note("assumption", _ASSUMPTION))
         assert findings.means is not None
-        for extra in (agreement_tests(study, findings.means), checked, _withheld(withheld)):
+        interactions = interaction_tests(study, options, findings.means, ["combined"])
+        for extra in (agreement_tests(study, findings.means), interactions, checked, _withheld(withheld)):
             findings.extend(extra)
         return findings
 

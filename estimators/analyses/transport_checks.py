@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from estimators.analyses.center_checks import OwnFits, nested_test
 from estimators.analyses.transport_groups import Group
+from estimators.equality import differences, equality_test, selected
 from estimators.findings import Estimands, Findings, Label, Note, Test
-from estimators.inference import contrast, wald_equal
 from estimators.tasks import Ask, Task
 from estimators.working import OutcomeModel
 from protocol.errors import AnalysisError
@@ -17,22 +15,23 @@ from protocol.plan import Study
 
 def agreement_tests(study: Study, means: Estimands) -> Findings:
     """Wald tests that the groups give one mean for each arm, and one difference. They allow for the shared target."""
-    place = {label: position for position, label in enumerate(means.labels)}
+    known = set(means.labels)
     families: dict[Label, list[Label]] = {}
     for label in means.labels:
         if label.method == "group" and label.subgroup is None:
             families.setdefault(replace(label, source=None), []).append(label)
-    tests = []
+    findings = Findings()
     for family, labels in families.items():
-        places = [place[label] for label in labels]
         pairs = [(label, replace(label, arm=study.arms[0])) for label in labels if label.arm != study.arms[0]]
-        for name, (values, covariance) in (
-            ("group_means", (means.values[places], means.covariance[np.ix_(places, places)])),
-            ("group_differences", contrast(means, [pair for pair in pairs if pair[1] in place])),
+        where = {name: getattr(family, name) for name in ("method", "estimator", "arm", "population")}
+        for name, compared in (
+            ("group_means", selected(means, labels)),
+            ("group_differences", differences(means, [pair for pair in pairs if pair[1] in known])),
         ):
-            if result := wald_equal(values, covariance):
-                tests.append(Test(name, *result, "group", family.estimator, family.arm, population=family.population))
-    return Findings(tests=sorted(tests, key=lambda test: test.test, reverse=True), notes=_disagreements(study, tests))
+            findings.extend(equality_test(name, compared, study.confidence, **where))
+    findings.notes += _disagreements(study, findings.tests)
+    findings.tests.sort(key=lambda test: test.test, reverse=True)
+    return findings
 
 
 def _disagreements(study: Study, tests: Sequence[Test]) -> list[Note]:

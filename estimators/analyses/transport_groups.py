@@ -63,7 +63,7 @@ class Group:
             essential=weighs,
         )
         sizes = scope.add(_Sizes(scope.step(f"sizes/{self.position}"), sites, options.target))
-        self.average_odds = Constants(1, Job(sizes.ratio))
+        self.average_odds = Constants(1, Job(sizes.ratio), pin=scope.step(f"odds/{self.position}"))
         self._parts: dict[Hashable, Part] = {}
 
     @property

@@ -52,7 +52,7 @@ def flexible_faults(options: "ModelOptions", study: "Study") -> Iterator[str]:
     """Combinations that are not statistically valid, and options that would do nothing."""
     yield from _variance_faults(options)
     given = options.model_fields_set
-    if not options.has_learner:
+    if not any(one.has_learner for one in options.variants()):
         yield from (f"{key} needs outcome_learner or treatment_learner" for key in ("folds", "trees") if key in given)
     if options.treatment_learner and options.allocation is not None:
         yield "give allocation or treatment_learner, not both"

@@ -112,7 +112,7 @@ def test_three_arms_and_every_center_method_work_with_learners():
     options = {"methods": ["adjusted", "borrowed", "transported"], "allocation_varies": True, "conventional": False}
     options["outcome_model"] = "arm + ."
     learned = run(
-        data, "binary", TREES, **options, outcome_learner="forest", treatment_learner="forest", trees=5, folds=2
+        data, "binary", TREES, **options, outcome_learner="forest", treatment_learner="forest", trees=10, folds=2
     )
     assert learned.ok, learned.failures
     plain = run(data, "binary", **options).estimates
@@ -132,3 +132,22 @@ def test_replicates_of_forests_too_large_to_travel_are_refused_before_any_round(
     options = {"outcome_learner": "forest", "estimators": ["g"], "variance": "bootstrap"}
     results = target_trials.run(target_trials.trials(), policy=TREES, **options)
     assert "Use fewer trees" in results.failures["main"] and results.rounds == 0
+
+
+def test_the_error_of_a_learner_cancels_between_the_target_and_the_trial(monkeypatch):
+    def run_with(bias):
+        def fit(name, task):
+            return Predictor((Member("identity", np.eye(task.columns.shape[1])[0] * bias / len(task.response)),))
+
+        monkeypatch.setattr(learners, "fit_learner", fit)
+        results = target_trials.run(table, outcome_learner="lasso", folds=2, estimators=["dr_norm"])
+        return target_trials.one(results, method="combined", arm="drug").estimate
+
+    table = target_trials.trials(sites="a")
+    # Like a real learner's, this one's bias depends on how many rows it saw. Here it is about 1.
+    assert run_with(75) == pytest.approx(run_with(0), abs=0.005)
+
+
+def test_a_learner_stays_at_a_site_whose_folds_are_small(fits):
+    results = target_trials.run(target_trials.trials(rows=150, sites="a"), outcome_learner="lasso", folds=20)
+    assert "a refused under small_folds" in results.failures["main"]

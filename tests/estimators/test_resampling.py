@@ -192,3 +192,22 @@ def test_influence_is_the_spread_of_each_rows_doubly_robust_term(own):
     terms = (g + treated * (y - g) / e)[here]
     found = pick(results.estimates, population="s0", measure="mean", arm="1")
     assert (found.estimate.item(), found.se.item()) == pytest.approx((terms.mean(), terms.std() / len(terms) ** 0.5))
+
+
+@pytest.mark.parametrize("hidden", [False, True])
+def test_replicates_of_a_few_rows_in_a_subgroup_are_refused_even_by_subtraction(hidden):
+    data = trial(600, sites=1)
+    data["z"] = np.where(data.arm == 0, data.z.rank() % 3, np.digitize(data.groupby("arm").cumcount(), [3, 7]))
+    options = {"methods": ["crude"], "conventional": False, "subgroups": ["z"], "cuts": {"z": [1, 2][1 - hidden :]}}
+    # Seven treated rows: one subgroup, or two that are withheld and are the whole less the third.
+    assert run(data, **options).ok
+    refused = run(data, **options, variance="bootstrap")
+    assert "too_few_to_resample" in refused.failures["main"]
+
+
+def test_a_replicate_may_not_hold_as_many_totals_as_an_arm_has_rows():
+    table = target_trials.trials("binary", rows=120, sites="a").assign(sex="F")
+    options = {"kind": "sensitivity", "variance": "jackknife", "replicates": 20}
+    assert target_trials.run(table, "binary", **options, eta=[0.1]).ok
+    refused = target_trials.run(table, "binary", **options, eta=np.linspace(-0.5, 0.5, 31).tolist())
+    assert "a refused under too_few_to_resample" in refused.failures["main"] and refused.rounds == 1

@@ -151,3 +151,19 @@ def test_the_chained_selection_model_works_with_resampling_and_learners(options,
     )
     assert flexible.estimate == pytest.approx(plain.estimate, abs=plain.se / 4)
     assert flexible.se == pytest.approx(plain.se, rel=tolerance)
+
+
+@pytest.mark.parametrize("outcome", ["continuous", "count"])
+def test_a_learner_recovers_a_known_tilt_of_a_curve_that_a_line_misses(outcome):
+    rng, in_target = np.random.default_rng(3), np.arange(12_000) % 2 == 0
+    x = rng.normal(0, np.where(in_target, 0.5, 1))
+    curve = np.minimum(np.abs(x), 2) + 0.2
+    y = rng.normal(curve) if outcome == "continuous" else rng.poisson(curve).astype(float)
+    table = pd.DataFrame({"site": np.where(in_target, "target", "a"), "x": x, "y": y})
+    table["arm"] = rng.choice(["control", "drug"], len(x))
+    table.loc[in_target, ["arm", "y"]] = None
+    truth = (curve + 0.3 if outcome == "continuous" else curve * np.exp(0.3))[in_target].mean()
+    options = {"eta": [0.3], "outcome_scale": "identity", "study": {"covariates": {"x": "continuous"}}}
+    learner = {"outcome_learner": "boosting", "folds": 2, "trees": 50, "policy": {"allow_trees": True}}
+    line, learned = (one(tilted(table, outcome, **options, **more), eta=0.3, arm="drug") for more in ({}, learner))
+    assert abs(learned.estimate - truth) < 3 * learned.se < abs(line.estimate - truth) / 2
