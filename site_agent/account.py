@@ -68,10 +68,10 @@ def _refusals(refused: Sequence[Record]) -> Iterator[str]:
 
 
 def _amounts(released: Sequence[Record]) -> str:
-    sizes: Counter[bool] = Counter()
+    sizes: Counter[tuple[bool, bool]] = Counter()
     for one in released:
-        sizes[one["attributable"]] += one["numbers"]
-    return amounts(sizes[False], sizes[True])
+        sizes[one["masked"], one["attributable"]] += one["numbers"]
+    return amounts(sizes)
 
 
 def _totals(replies: Sequence[Record]) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """Which small counts a study's sums would give away at one site, and which subgroups it must hold back for that."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import combinations
 
@@ -21,6 +21,7 @@ class Exposure:
         self._site = cohort.site
         self._small: dict[tuple[Table, Slice | None], bool] = {}
         self._faults: dict[Cells, Table | None] = {}
+        self._stands_out: dict[Hashable, bool] = {}
 
     def small_table(self, cells: Cells) -> Table | None:
         """An attributable table with a small count. Complements are cells of the same table, so they are covered."""
@@ -41,9 +42,11 @@ class Exposure:
 
     def stands_out_in(self, model: Model, intercepts: bool = False) -> bool:
         """Whether the site's cross-products in a model can be read off, alone or beside fits of it on other sites."""
-        alike = (one for one in self._catalogue.models.values() if one.design is model.design and not one.in_place)
-        rosters = {model.sites, *(one.sites for one in alike), *(model.groups.values() if intercepts else ())}
-        return self._site in without_crowd(rosters)
+        groups = tuple(model.groups.values()) if intercepts and len(model.groups) > 1 else ()
+        if (model.design, groups) not in self._stands_out:
+            alike = (one for one in self._catalogue.models.values() if one.design is model.design and not one.in_place)
+            self._stands_out[model.design, groups] = self._site in without_crowd({*(m.sites for m in alike), *groups})
+        return self._stands_out[model.design, groups]
 
     def _is_small(self, table: Table, within: Slice | None) -> bool:
         if (table, within) not in self._small:

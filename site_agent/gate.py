@@ -3,7 +3,7 @@
 `exposure` finds the small counts that a plan implies, and `isolation` the ways in which numbers could pick out a row.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +39,7 @@ class Gate:
         self._counter = Counter(catalogue.study, cohort, policy.min_cell)
         self._exposure = Exposure(catalogue, cohort, self._counter)
         self._screened: dict[str, Refused | None] = {}
-        self._knots_checked: set[Model] = set()
+        self._sound_columns: set[Hashable] = set()
         self._models = {
             (model.fitter.report if model.in_place else model.fitter.scores).step: model
             for model in catalogue.models.values()
@@ -81,10 +81,8 @@ class Gate:
         if any(one.cells.within in self.hidden for one in sums.values()):
             raise Refused("min_cell", detail="the request includes a subgroup that the site holds back")
         self._check_weights(local, sums)
-        model = self.fitted_by(statistic)
-        if model and model not in self._knots_checked and isolation.knots_follow_scales(model.design.formula):
+        if model := self.fitted_by(statistic):
             self._check_columns(model, local)
-            self._knots_checked.add(model)
         for key, support in local.supports.items():
             # Only a sum with flags can be withheld alone.
             if not (key in sums and sums[key].flags) and self._thin_lines(support).any():
@@ -114,12 +112,14 @@ class Gate:
                 self._check_columns(model)
 
     def _check_columns(self, model: Model, local: Local | None = None) -> None:
-        formula = model.design.formula
-        if self._policy.max_row_share == 1 or not isolation.is_derived(formula):
+        """Once for each set of columns and rows: at screening, or when the scales that place the knots have come."""
+        formula, key = model.design.formula, (model.design, model.arm, model.within, model.role)
+        if key in self._sound_columns or self._policy.max_row_share == 1 or not isolation.is_derived(formula):
             return
-        traceable = model.exported if model.in_place else self._exposure.stands_out_in(model)
-        if traceable and isolation.isolates_a_row(local or isolation.own_scales(formula, self._cohort), model):
-            raise Refused("isolating_term", formula.variables, f"in the {model.title}")
+        if model.exported if model.in_place else self._exposure.stands_out_in(model):
+            if isolation.isolates_a_row(local or isolation.own_scales(formula, self._cohort), model):
+                raise Refused("isolating_term", formula.variables, f"in the {model.title}")
+            self._sound_columns.add(key)
 
     def _check_weights(self, local: isolation.Watched, sums: Mapping[str, Sum]) -> None:
         """No row may carry a traceable weighted sum, and no coefficients may make one carry any sum."""

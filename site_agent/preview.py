@@ -16,7 +16,7 @@ from site_agent.wording import LEGEND, amounts, counted, paragraph, rule_in_word
 
 _CONSEQUENCES = {
     "stop": "Each analysis that this site refuses would stop, and the coordinator would be told the rule.",
-    "exclude": "The whole study would go on without this site, and no sum would leave it.",
+    "exclude": "The whole study would go on without this site, which is settled before any sum is asked for.",
     "withhold": (
         f"If it refuses only under min_cell, and at least {CROWD} sites do so, they would join the shared models as "
         "one masked pool, without results of their own. Otherwise this site would be left out."
@@ -56,12 +56,13 @@ class _Writer:
         yield paragraph(LEGEND, 1)
         users = self._catalogue.users
         common = [one for one in self._statistics if one.step not in users]
-        if blocking := [self.refusals[one.step] for one in common if one.step in self.refusals]:
-            yield from ("", "For the whole study", *self._refused(blocking, "REFUSED"))
+        blocking = [self.refusals[one.step] for one in common if one.step in self.refusals]
+        yield from ("", "For the whole study", *self._refused(blocking, "REFUSED"))
+        if any(one.rule == "min_rows" for one in blocking):
             yield from ("", paragraph("No sum would leave this site. " + _CONSEQUENCES[self._study.on_refusal]))
             return
-        yield from ("", "For the whole study", *self._releases(common))
-        stops = False
+        yield from self._releases([one for one in common if one.step not in self.refusals])
+        stops = bool(blocking)
         for name, options in self._study.analyses.items():
             yield from ("", paragraph(f"Analysis '{name}' ({options.kind})"))
             used = [one for one in self._statistics if name in users.get(one.step, ())]
@@ -71,8 +72,10 @@ class _Writer:
             elif blocking := [self.refusals[step] for step in refused if users[step][name]]:
                 stops = True
                 yield from self._refused(blocking, "REFUSED")
+                if passing := list(self._releases([one for one in used if one.step not in refused])):
+                    yield from (paragraph("If asked, the site would still answer what breaks no rule:", 1), *passing)
             else:
-                yield from self._releases(used)
+                yield from list(self._releases(used)) or [paragraph("Nothing from this site.", 1)]
         yield from ("", *self._closing(stops))
 
     def _refused(self, refusals: Sequence[Refused], verdict: str) -> Iterator[str]:
@@ -80,7 +83,7 @@ class _Writer:
             yield paragraph(f"{verdict} under {reason}" + (f" ({detail})." if detail else "."), 1)
 
     def _releases(self, statistics: Sequence[Statistic]) -> Iterator[str]:
-        sizes: dict[tuple[str, bool], Counter[bool]] = {}
+        sizes: dict[tuple[str, bool], Counter[tuple[bool, bool]]] = {}
         withheld: dict[str, dict[str, None]] = {}
         for statistic in statistics:
             if statistic.step in self.refusals:
@@ -91,11 +94,11 @@ class _Writer:
                 if table is not None:
                     withheld.setdefault(statistic.what, {})[" by ".join(sorted(table)) or "rows"] = None
                 elif one.cells.within not in self._gate.hidden:
-                    size[self._catalogue.attribution.attributable(self._site, one)] += one.size
+                    size[len(one.sites) > 1, self._catalogue.attribution.attributable(self._site, one)] += one.size
         for (what, once), size in sizes.items():
             if size:
                 often = "" if once else ", at each fitting step"
-                yield paragraph(f"- {what}: {amounts(size[False], size[True])}{often}.", 1)
+                yield paragraph(f"- {what}: {amounts(size)}{often}.", 1)
             if what in withheld:
                 yield paragraph(f"WITHHELD from {what}, for small counts: {'; '.join(withheld[what])}.", 1)
         for statistic in statistics:
@@ -104,8 +107,6 @@ class _Writer:
         slices = {one.cells.within for used in statistics for one in self._catalogue.sums_at(self._site, used)}
         if hidden := sorted(one.label for one in self._gate.hidden & slices):
             yield paragraph(f"WITHHELD subgroups, small or the complement of a small one: {'; '.join(hidden)}.", 1)
-        if not statistics:
-            yield paragraph("Nothing: this site has no part in it.", 1)
 
     def _closing(self, stops: bool) -> Iterator[str]:
         tripped = ", ".join(sorted({one.rule for one in self.refusals.values()}))

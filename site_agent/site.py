@@ -170,11 +170,12 @@ class Site:
     def _settle(self, turn: _Turn, request: wire.Request, catalogue: Catalogue) -> None:
         """From the first sum on, the roster and its keys stay as they are, and so do the scales once sent."""
         roster = wire.Request(roster=request.roster, keys=request.keys).SerializeToString(deterministic=True)
+        self._ledger.pin(turn.entry["pins"], {"roster": roster}, "roster_changed")
         scales = _numbers(request.scales, 2 * len(catalogue.moments.names) if request.scales else 0)
         if (scales[1::2] <= 0).any():
             raise Refused("non_finite")
-        fixed = {"roster": roster} | ({"scale values": request.scales} if request.scales else {})
-        self._ledger.pin(turn.entry["pins"], fixed, "roster_changed")
+        if request.scales:
+            self._ledger.pin(turn.entry["pins"], {"scale values": request.scales}, "roster_changed")
         self._masker.learn({key.site: key.signed_key for key in request.keys})
         pairs = [(float(mean), float(sd)) for mean, sd in scales.reshape(-1, 2)]
         self._local.scales = dict(zip(catalogue.moments.names, pairs, strict=False))

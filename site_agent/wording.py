@@ -1,16 +1,20 @@
 """The phrases that the preview and the account of the log share, so that a steward can compare the two."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from protocol.link import printable
 from protocol.refusals import RULES
 
 _WIDTH = 110
 
+# Numbers by whether they are masked and whether they are attributable.
+Sizes = Mapping[tuple[bool, bool], int]
+
+_KINDS = {(True, False): "masked", (True, True): "masked but traceable", (False, True): "unmasked"}
 LEGEND = (
-    "Masked: the coordinator learns only a total over three or more sites. Traceable: it can tell this site's part, "
-    "because the sum has fewer than three contributors or can be worked out from other sums."
+    "Masked: the coordinator learns only a total over three or more sites. Masked but traceable: only two sites add "
+    "to the total, or some of this site's part follows from other sums. Unmasked: this site's own numbers."
 )
 
 
@@ -26,10 +30,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def amounts(masked: int, traceable: int) -> str:
-    """As in "12 numbers masked, 3 numbers traceable"."""
-    kinds = ((masked, "masked"), (traceable, "traceable"))
-    return ", ".join(f"{counted(count, 'number')} {kind}" for count, kind in kinds if count) or "no number"
+def amounts(sizes: Sizes) -> str:
+    """As in "12 numbers masked, 3 numbers unmasked"."""
+    found = [f"{counted(sizes[kind], 'number')} {words}" for kind, words in _KINDS.items() if sizes.get(kind)]
+    return ", ".join(found) or "no number"
 
 
 def rule_in_words(rule: str, variables: Sequence[str]) -> str:
