@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from estimators.analyses import builder
-from estimators.attribution import Attribution
+from estimators.attribution import Attribution, implied_sums
 from estimators.baseline import Baseline, RowCounts
 from estimators.design import Design
 from estimators.findings import Findings
@@ -86,4 +86,5 @@ class Catalogue:
 
     @cached_property
     def attribution(self) -> Attribution:
-        return Attribution(one for statistic in self.statistics.values() for one in statistic.sums)
+        statistics = self.statistics.values()
+        return Attribution(one for each in statistics for one in (*each.sums, *implied_sums(self.study, each)))

@@ -72,6 +72,10 @@ class Spread(Statistic):
         sites = tuple(site for site in self._study.sites if site in involved)
         return [Sum("spread", self.count * (self.count + 1) // 2, sites, union(c for c in cells if c.within is None))]
 
+    @property
+    def multiplies(self) -> Sequence[Sum]:
+        return self._total.sums
+
     def pins(self, numbers: Array) -> Mapping[str, Array]:
         return {self._total.step: numbers[: self._total.inputs], self.step: numbers}
 
