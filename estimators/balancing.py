@@ -70,12 +70,27 @@ def weighted_mean(weights: Array, outcome: Array) -> tuple[float, float]:
 def _mean_one(scores: Array) -> Array:
     """(α + scores)₊ with mean one: the projection on the simplex."""
     scores = scores - scores.max()
-    shift = 1 - scores.mean()
-    if scores.min() + shift < 0:
-        ordered = np.sort(scores)[::-1]
-        shifts = (len(scores) - np.cumsum(ordered)) / np.arange(1, len(scores) + 1)
-        shift = shifts[np.count_nonzero(ordered + shifts > 0) - 1]
-    return np.maximum(scores + shift, 0)
+    ordered = np.sort(scores)[::-1]
+    shifts = (len(scores) - ordered.cumsum()) / np.arange(1.0, len(scores) + 1)
+    return np.maximum(scores + shifts[np.count_nonzero(ordered + shifts > 0) - 1], 0)
+
+
+class _Scatter:
+    """Cross-products of some of an arm's rows about their own mean."""
+
+    def __init__(self, rows: Array) -> None:
+        self._rows = rows - rows.mean(axis=0)
+        self._whole = self._rows.T @ self._rows
+
+    def among(self, kept: Array) -> Array:
+        count = np.count_nonzero(kept)
+        if 2 * count < len(kept):
+            rows = self._rows[kept] - self._rows[kept].mean(axis=0)
+            return np.asarray(rows.T @ rows)
+        # Most rows usually keep a weight, and then it is quicker to take away the others.
+        others = self._rows[~kept]
+        total = others.sum(axis=0)
+        return np.asarray(self._whole - others.T @ others - np.outer(total, total / count))
 
 
 class BalancingProblem:
@@ -98,6 +113,7 @@ class BalancingProblem:
         if not np.isfinite(spread).all():
             raise NotConverged
         self._spread = np.sqrt(spread)
+        self._scatters = [_Scatter(rows) for rows in self._rows]
 
     def unweighted(self) -> Balance:
         """The site as it is, which is the limit of a large penalty."""
@@ -155,10 +171,8 @@ class BalancingProblem:
 
     def _curvature(self, weights: tuple[Array, Array], penalty: float) -> Array:
         curvature = penalty * np.eye(len(self._spread))
-        for rows, columns, weight in zip(self._rows, self._columns, weights, strict=True):
-            active = rows[weight > 0]
-            active -= active.mean(axis=0)
-            curvature[columns, columns] += active.T @ active / len(rows)
+        for scatter, columns, weight in zip(self._scatters, self._columns, weights, strict=True):
+            curvature[columns, columns] += scatter.among(weight > 0) / len(weight)
         return curvature
 
     def _search(

@@ -42,6 +42,8 @@ def evaluate_numeric(numeric: Numeric, cohort: Cohort) -> Array:
             raise Refused("undefined_term", numeric.variables, f"{numeric.text} is not a finite number in some rows")
         return values
 
+    if numeric.operation == "column":
+        return evaluate(numeric)
     with np.errstate(all="ignore"):
         return evaluate(numeric)
 
@@ -182,8 +184,9 @@ class Design:
                 built, *others = factors(block)
                 for other in others:
                     built = (built[:, None] * other[None]).reshape(len(built) * len(other), cohort.size)
-                if block.term.numerics and not np.isfinite(built).all():
-                    raise Refused("undefined_term", block.term.variables, "a column overflows in some rows")
                 columns[start : start + len(built)] = built
                 start += len(built)
+        finite = np.isfinite(columns).all(axis=1)
+        if not finite.all():
+            raise Refused("undefined_term", self.terms[finite.argmin()].variables, "a column overflows in some rows")
         return columns.T

@@ -15,7 +15,8 @@ from estimators.dual import Dual
 if TYPE_CHECKING:
     from estimators.models import Fitted, Model
 
-BLOCK_ROWS = 4096
+# Enough that numpy's cost per call is small, and few enough that a model's columns stay in the cache.
+BLOCK_ROWS = 8192
 
 
 @dataclass

@@ -11,7 +11,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF, HKDFExpand
 from numpy.typing import ArrayLike, NDArray
@@ -22,8 +22,8 @@ from protocol.identity import KEY_BYTES, Identity, framed, verify
 
 _KEY_PURPOSE = "mask key"
 _HASH = SHA256()
-# Every stream has a key of its own, so its nonce can be fixed.
-_NONCE = bytes(12)
+# Every stream has a key of its own, so its counter can start at zero.
+_FROM_ZERO = modes.CTR(bytes(16))
 # The same key is put to many simulated sites in one process, and the answer depends on nothing but the arguments.
 _verify = lru_cache(maxsize=2048)(verify)
 
@@ -55,11 +55,6 @@ def neighbours(site: str, contributors: Sequence[str], plan_digest: bytes) -> li
     size, place = len(order), order.index(site)
     reach = max(4, (size - 1).bit_length())
     return sorted({order[(place + step) % size] for step in range(-reach, reach + 1)} - {site})
-
-
-def _stream(key: bytes, zeros: bytes) -> memoryview:
-    """AES's stream in counter mode. GCM without its tag is just that, and starts in half the time of a `Cipher`."""
-    return memoryview(AESGCM(key).encrypt(_NONCE, zeros, None))[: len(zeros)]
 
 
 class Masker:
@@ -101,10 +96,12 @@ class Masker:
             return ring.to_bytes(limbs)
         _, roster_digest = _circle(tuple(contributors), self._plan_digest)
         context = framed("fedcausal mask 1", request_digest, label, roster_digest, repr(limbs.shape))
-        zeros = bytes(4 * limbs.size)
+        # Each peer's stream is written over the last one's, and `mask` is a view of it.
+        zeros, stream = bytes(4 * limbs.size), bytearray(4 * limbs.size)
+        mask = ring.from_bytes(stream, words)
         for peer in peers:
             key = HKDFExpand(_HASH, KEY_BYTES, context).derive(self._pair_key(peer))
-            mask = ring.from_bytes(_stream(key, zeros), words)
+            Cipher(algorithms.AES(key), _FROM_ZERO).encryptor().update_into(zeros, stream)
             if self._site < peer:
                 limbs += mask
             else:

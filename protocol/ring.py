@@ -66,6 +66,6 @@ def to_bytes(limbs: Limbs) -> bytes:
     return reduce(limbs).astype(_LIMB).tobytes()
 
 
-def from_bytes(raw: bytes | memoryview, words: int) -> NDArray[np.uint32]:
-    """A read-only view of the limbs, to add to or subtract from others. Uniform bytes are uniform ring elements."""
+def from_bytes(raw: bytes | bytearray, words: int) -> NDArray[np.uint32]:
+    """A view of the limbs, to add to or subtract from others. Uniform bytes are uniform ring elements."""
     return np.ndarray((2 * words, len(raw) // (8 * words)), _LIMB, raw)
