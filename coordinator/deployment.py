@@ -40,7 +40,9 @@ def run_proposal(
     lock = study_folder(federation, proposal.label) / "run.lock"
     with exclusively(lock, f"Another process is already running '{proposal.label}'."), Listener(federation) as listener:
         transport = SignedTransport(federation, proposal, Exchange(federation, listener, relay), wait)
-        return run_study(proposal.study, transport, progress)
+        record = run_study(proposal.study, transport, progress)
+        journal(federation, proposal).finish()
+        return record
 
 
 @dataclass
@@ -148,7 +150,9 @@ class SignedTransport:
             return None
         note_standing(self._federation, self._proposal, site, answer.standing, parcel.content)
         mismatch = version_fault(answer.hello, f"site '{site}'", "the coordinator")
-        if answer.standing in _PASSING and not mismatch:
+        # `serve` may have filed this reply long before the run began, so a connected site is asked once more.
+        stale = answer.standing != link_pb2.APPROVED and errand.trouble is None and self._carrier.is_connected(site)
+        if stale or (answer.standing in _PASSING and not mismatch):
             self._note(errand, standing_words(answer.standing))
             errand.retry_at = time.monotonic() + errand.pause
             errand.pause = min(errand.pause * 1.5, _LONGEST_RETRY_SECONDS)

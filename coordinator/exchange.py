@@ -33,6 +33,9 @@ class Exchange:
         for carrier in self._carriers:
             carrier.settle(site, name)
 
+    def is_connected(self, site: str) -> bool:
+        return site in (connected_sites(self._federation) or ())
+
     def whereabouts(self, request: Parcel) -> str:
         """Why a request has no reply, to finish a sentence that starts with its site's name."""
         member = self._federation.active(request.site)
@@ -43,7 +46,7 @@ class Exchange:
         if member.transport == "folder":
             path = self._files.request_path(request.site, request.name)
             return f"needs {path} carried to it, and its reply put beside that file"
-        if request.site in (connected_sites(self._federation) or ()):
+        if self.is_connected(request.site):
             return "is connected, and has not replied yet"
         warning = member.certificate_expires and expiry_warning(member.certificate_expires)
         return "is not connected" + (f"; its certificate {warning}" if warning else "")

@@ -175,6 +175,8 @@ class Federation:
     def admit(self, site: str, certificate: Holder) -> None:
         """Raise unless the site may use this certificate now."""
         member = self.active(site)
+        if member.identity is None:
+            raise FederationError(f"Site '{site}' was revoked and invited again. Join anew, in a new folder.")
         if certificate.serial not in member.serials:
             raise FederationError(f"This certificate of site '{site}' has been replaced by a newer one.")
         if certificate.expires < datetime.now(UTC):
@@ -196,6 +198,8 @@ def _unusable(site: str, fault: str) -> FederationError:
 
 
 def _check_invitation(member: Member, enrolment: link_pb2.Enrolment) -> None:
+    if not enrolment.proof:
+        raise FederationError(f"This is not the key of site '{member.site}', so it cannot renew that certificate.")
     if member.identity:
         why = "has been used already. If that was not you, tell the coordinator at once"
     elif not hmac.compare_digest(enrolment.proof, invitation_proof(member.token, enrolment.application)):

@@ -46,6 +46,9 @@ def read_secret(path: Path) -> bytes:
     content = read_limited(path, _MAX_RECORD_BYTES, "key file")
     if os.name == "posix" and path.stat().st_mode & 0o077:
         raise InputError(f"Other users can open the key file {path}. Run: chmod 600 {shlex.quote(str(path))}")
+    if os.name == "posix" and os.geteuid() == 0 and (owner := path.stat().st_uid):
+        # What root wrote here would be closed to the service that owns the folder.
+        raise InputError(f"{path} belongs to another user. Run this as that user, with: sudo -u '#{owner}'")
     if heading := _SECRET_HEADING.match(content):
         require_format(int(heading[1]), path)
         return content[heading.end() :]

@@ -18,6 +18,12 @@ from site_agent.home import SiteHome
 from site_agent.memory import CohortMemory
 from site_agent.policy import Policy
 
+_ARRIVALS = {
+    "grpc": "`fedcausal site status` fetches them.",
+    "folder": "Run `fedcausal site answer` on the folder carried from the coordinator.",
+    "flower": "One comes with the first request of the coordinator's run, while this site's SuperNode is running.",
+}
+
 
 class Source(Stored):
     """Where a site's rows are. The paths are absolute, as a service starts in another folder."""
@@ -176,5 +182,5 @@ def find_docket(home: SiteHome, wanted: str) -> Docket:
         choices = ", ".join(docket.proposal.fingerprint for docket in found)
         raise InputError(f"Several proposals are called '{wanted}'. Name one by its fingerprint: {choices}.")
     labels = [docket.proposal.label for docket in dockets(home)]
-    hint = near_miss(wanted, labels) if labels else "None has arrived yet."
+    hint = near_miss(wanted, labels) if labels else f"None has arrived yet. {_ARRIVALS[home.settings.transport]}"
     raise InputError(f"This site has no proposal '{printable(wanted)}'. {hint}")

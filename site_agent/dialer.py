@@ -3,6 +3,7 @@
 import logging
 import queue
 import random
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ log = logging.getLogger("fedcausal")
 FIRST_PAUSE_SECONDS = 0.25
 LONGEST_PAUSE_SECONDS = 30.0
 _CALL_SECONDS = 30.0
+_GRPC_PREAMBLE = re.compile(r".*last error: (?:[A-Z_]+: )?(?:ipv[46]:\S+: )?")
 
 
 class Unreachable(FederationError):
@@ -63,10 +65,15 @@ class Line:
                 f"The server at {self.address} did not show this federation's certificate for that name. Check the "
                 "address and this machine's clock, and that no proxy intercepts TLS."
             )
-        route = " through the proxy" if self.proxy else ""
+        cause = _GRPC_PREAMBLE.sub("", details)
+        if self.proxy:
+            return Unreachable(
+                f"Cannot reach the coordinator at {self.address} through the proxy ({cause}). Check that it is "
+                "serving, and that the proxy takes this site's password, if any, and allows CONNECT to that port."
+            )
         return Unreachable(
-            f"Cannot reach the coordinator at {self.address}{route} ({details.rpartition('last error: ')[2]}). "
-            "Check that it is serving, and that the firewall lets this machine dial out."
+            f"Cannot reach the coordinator at {self.address} ({cause}). Check that it is serving, and that the "
+            "firewall lets this machine dial out."
         )
 
 

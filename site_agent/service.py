@@ -15,6 +15,7 @@ from protocol.errors import FedcausalError, FederationError, InputError
 from protocol.files import write_atomically
 from protocol.link import MAX_PARCEL_BYTES, hello
 from protocol.stored import read_limited
+from site_agent.audit import Entry, verify_log
 from site_agent.desk import Desk
 from site_agent.dialer import keep_attending
 from site_agent.home import SiteHome
@@ -89,3 +90,13 @@ def answer_files(home: SiteHome, place: Path) -> Iterator[tuple[Path, link_pb2.A
         reply = desk.answer(sealed)
         write_atomically(target, reply)
         yield target, open_answer(reply, home.name, home.identity.public)
+
+
+def record_of_reply(home: SiteHome, path: Path) -> list[Entry]:
+    """The audit log's entry for a reply file, which says what its masked numbers are. Empty for any other file."""
+    try:
+        reply = open_answer(read_limited(path, MAX_PARCEL_BYTES, "reply"), home.name, home.identity.public).reply
+    except FederationError:
+        return []
+    wanted = digest(reply).hex()
+    return [entry for entry in verify_log(home.log_path, home.identity.public) if entry.get("reply") == wanted][:1]

@@ -28,8 +28,14 @@ class Journal:
     def has_heard(self, site: str) -> bool:
         return any((self._folder / "replies" / site_label(site)).glob(f"*{REPLY_SUFFIX}"))
 
-    def rounds_begun(self) -> int:
-        return len(list(self._folder.glob("round-*.json")))
+    def finish(self) -> None:
+        Stored().save(self._folder / "finished.json")
+
+    def progress(self) -> str:
+        begun = len(list(self._folder.glob("round-*.json")))
+        if (self._folder / "finished.json").exists():
+            return f"finished at round {begun}"
+        return f"has reached round {begun}" if begun else "not run yet"
 
     def recall(self, site: str, request: bytes) -> bytes | None:
         path = self.path(site, request)

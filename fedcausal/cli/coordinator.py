@@ -100,7 +100,7 @@ def admit(
     application: Annotated[Path, typer.Argument(metavar="FILE", help="The application that `site join` wrote.")],
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
-    """Enrol a site that was invited with `--transport folder` or `--transport flower`."""
+    """Enrol a site from its application file. Only sites that do not dial in send one."""
     from protocol.enrolment import open_application, read_enrolment
     from protocol.identity import fingerprint
 
@@ -194,16 +194,15 @@ def status(folder: FolderFlag = DEFAULT_FOLDER) -> None:
     heading = ("Site", "Transport", "State", "Fingerprint", "Certificate until")
     say_table([heading, *rows] if rows else [("No site is invited.",)])
     for proposal in proposals(federation):
-        begun = journal(federation, proposal).rounds_begun()
         say(f"\nProposal '{proposal.label}' of {proposal.proposed[:10]}: {proposal.study.name}")
-        say(f"  Fingerprint {proposal.fingerprint}; " + (f"has reached round {begun}" if begun else "not run yet"))
+        say(f"  Fingerprint {proposal.fingerprint}; {journal(federation, proposal).progress()}")
         say_table([(site, standing(federation, proposal, site)) for site in proposal.roster])
     _warn_of_expiry(federation)
 
 
 @app.command()
 def serve(folder: FolderFlag = DEFAULT_FOLDER) -> None:
-    """Listen for sites until stopped, so that they can join, fetch proposals and stay connected."""
+    """Listen for sites until stopped. They need this to join and to fetch proposals."""
     with until_stopped("Stopped listening.", 0):
         from coordinator.listener import Listener, exclusively
 
@@ -270,7 +269,7 @@ def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A .request or .reply file.")],
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
-    """Check the signature of a request or reply, and say in plain words what it holds."""
+    """Say what a request or reply file holds. Its signature is checked first."""
     from protocol.envelopes import describe_file
 
     federation = _federation(folder)

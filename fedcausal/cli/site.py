@@ -23,6 +23,12 @@ audit = typer.Typer(help="Read or verify the record of all that left.", no_args_
 app.add_typer(audit, name="audit")
 
 
+@app.callback()
+def _quieten_grpc() -> None:
+    # gRPC would print its own source trace at each failed dial, beside the reason that is given once.
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+
 @app.command()
 def join(
     invitation: Annotated[Path, typer.Argument(metavar="INVITATION", help="The file that the coordinator sent.")],
@@ -57,7 +63,7 @@ def join(
 
 @app.command()
 def status(folder: FolderFlag = DEFAULT_FOLDER) -> None:
-    """Fetch new proposals, and show them with this site's fingerprint and certificate."""
+    """Fetch and list proposals. Also shows this site's fingerprint and certificate."""
     from protocol.identity import fingerprint
     from site_agent.decisions import dockets
     from site_agent.membership import expires
@@ -67,7 +73,9 @@ def status(folder: FolderFlag = DEFAULT_FOLDER) -> None:
     say(f"Site '{home.name}', fingerprint {home.fingerprint}")
     say(f"Federation '{home.charter.name}', fingerprint {fingerprint(home.charter.digest)}")
     if address := home.settings.address:
-        say(f"Coordinator {address}: {'reached' if reached else 'not reached'}")
+        say(f"Coordinator {address}: {'reached' if reached else 'not reached, or turned this site away'}")
+    else:
+        say(f"Requests arrive {'over Flower' if home.settings.transport == 'flower' else 'as carried files'}.")
     if end := expires(home):
         say(f"Certificate until {end:%Y-%m-%d}")
     rows = [
@@ -83,7 +91,7 @@ for _command in (steward.show, steward.check, steward.preview, steward.approve, 
 
 @app.command()
 def serve(folder: FolderFlag = DEFAULT_FOLDER) -> None:
-    """Dial the coordinator and answer on approved studies, until stopped. It redials after any outage."""
+    """Dial the coordinator and answer on approved studies. It redials after any outage, until stopped."""
     with until_stopped("Stopped. A study under way waits for this site.", 0):
         from site_agent import service
         from site_agent.home import SiteHome
@@ -124,11 +132,15 @@ def inspect(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A .request or .reply file.")],
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
-    """Check the signature of a request or reply, and say in plain words what it holds."""
+    """Say what a request or reply file holds. Its signature is checked first."""
     from protocol.envelopes import describe_file
+    from site_agent.audit import describe_log
+    from site_agent.service import record_of_reply
 
     home = open_home(folder)
     say(describe_file(file, home.charter.coordinator, {home.name: home.identity.public}))
+    if record := record_of_reply(home, file):
+        say("\nThe audit log records this very reply:\n" + describe_log(record))
 
 
 @app.command()

@@ -21,7 +21,7 @@ from site_agent.dialer import Line, Unreachable, attend
 from site_agent.home import SiteHome
 from site_agent.membership import own_line
 from tests.command_line import command
-from tests.deployment.consortium import Consortium, succeeded
+from tests.deployment.consortium import Consortium, eventually, succeeded
 
 SITES = ("once", "late", "stale", "foreign", "revoked", "poser", "renewing", "proxied", "copied", "Zürich / ../x")
 
@@ -97,6 +97,9 @@ def test_revocation_ends_a_live_connection_and_bars_renewal(consortium):
     for action in ("serve", "renew"):
         refused = consortium.site("revoked", action)
         assert refused.status == 1 and "was revoked on" in refused.err
+    consortium.invite("revoked")
+    assert "revoked and invited again" in consortium.site("revoked", "serve").err
+    assert "not the key of site 'revoked'" in consortium.site("revoked", "renew").err
     shutil.rmtree(consortium.home("revoked"))
     assert own_line(joined(consortium, "revoked")).call("Sync", link_pb2.Post(hello=hello("revoked"))).parcels == []
     with pytest.raises(FederationError, match="has been replaced"):
@@ -134,12 +137,14 @@ def test_of_two_connections_for_one_site_the_older_is_told_why_it_ends(consortiu
 
 @contextmanager
 def proxy_to(address):
-    """An HTTP proxy that tunnels to one address only, and keeps the requests that it got."""
+    """An HTTP proxy that wants a password, tunnels to one address only, and keeps the requests that it got."""
     heard = []
 
     class Tunnel(socketserver.BaseRequestHandler):
         def handle(self):
             heard.append(self.request.recv(4096).decode())
+            if base64.b64encode(b"ward:secret").decode() not in heard[-1]:
+                return self.request.sendall(b"HTTP/1.1 407 Proxy Authentication Required\r\n\r\n")
             host, port = address.split(":")
             with socket.create_connection((host, int(port))) as far:
                 self.request.sendall(b"HTTP/1.1 200 OK\r\n\r\n")
@@ -161,10 +166,11 @@ def test_a_site_dials_through_the_proxy_that_it_was_given(consortium, monkeypatc
     invitation = consortium.invite("proxied")
     assert consortium.site("proxied", "join", invitation, "--proxy", "socks5://x").status == 2
     with proxy_to(consortium.address) as (port, heard):
+        refused = consortium.site("proxied", "join", invitation, "--proxy", f"http://ward:wrong@127.0.0.1:{port}")
+        assert refused.status == 1 and "(HTTP proxy returned response code 407)" in refused.err
         succeeded(consortium.site("proxied", "join", invitation, "--proxy", f"http://ward:secret@127.0.0.1:{port}"))
         assert ": reached" in succeeded(consortium.site("proxied", "status"))
     assert len(heard) >= 2 and all(request.startswith(f"CONNECT {consortium.address}") for request in heard)
-    assert base64.b64encode(b"ward:secret").decode() in heard[0]
     cut_off = consortium.site("proxied", "status")
     assert "through the proxy" in cut_off.err and "secret" not in cut_off.err
 
@@ -174,6 +180,21 @@ def test_an_awkward_name_stays_a_name(consortium):
     assert ": reached" in succeeded(consortium.site(SITES[-1], "status"))
     assert SITES[-1] in succeeded(consortium.coordinator("status"))
     assert not any(path.is_dir() for path in (consortium.federation / "sites").iterdir())
+
+
+def test_a_refusal_that_was_filed_before_the_run_is_not_taken_on_trust(tmp_path):
+    with Consortium(tmp_path, ("north",)) as own:
+        succeeded(own.coordinator("init", "Test", "--address", own.address))
+        own.listen()
+        joined(own, "north")
+        succeeded(own.coordinator("propose", own.plan))
+        assert "is not connected" in own.coordinator("run", "trial", "--out", tmp_path / "out", "--wait", 0).err
+        succeeded(own.site("north", "decline", "trial"))
+        own.serve("north")
+        eventually((own.federation / "exchange/north/trial.round-1.reply").exists)
+        succeeded(own.approve("north"))
+        assert "Round 2" in own.coordinator("run", "trial", "--out", tmp_path / "out").err
+        assert "finished at round" in succeeded(own.coordinator("status"))
 
 
 def test_a_second_coordinator_cannot_share_the_folder_or_the_port(consortium, tmp_path):

@@ -5,14 +5,18 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import tomllib
 from contextlib import nullcontext
 from importlib.util import find_spec
 
 import pytest
 
-from protocol.envelopes import open_answer
+from coordinator.federation import Federation
+from protocol.envelopes import digest, open_answer, open_question
 from protocol.errors import FedcausalError
+from protocol.files import write_atomically
+from site_agent.audit import verify_log
 from site_agent.desk import answer_envelope
 from site_agent.home import SiteHome
 from tests.deployment.consortium import ROOT, Carried, succeeded
@@ -86,28 +90,77 @@ def test_flower_carries_the_same_bytes_as_files_do_and_matches_memory(consortium
     consortium.assert_matches_memory(consortium.root / "results")
     carried = {field(asked, "envelope", bytes): field(reply, "envelope", bytes) for asked, reply in grid.traffic}
     assert carried[by_file] == answer_envelope(consortium.home("north"), by_file)
+    del carried[None]  # the roll call
+    coordinator = Federation(consortium.federation).identity.public
     for site in consortium.sites:
-        assert "intact" in succeeded(consortium.site(site, "audit", "verify"))
-        assert "by_center" in succeeded(consortium.site(site, "audit", "show"))
+        home = SiteHome(consortium.home(site))
+        entries = verify_log(home.log_path, home.identity.public)
+        assert any(one["masked"] for entry in entries for one in entry.get("released", ()))
+        left = [
+            open_answer(carried[one], site, home.identity.public)
+            for one in carried
+            if open_question(one, coordinator).hello.site == site
+        ]
+        assert {digest(answer.reply).hex() for answer in left} == {one["reply"] for one in entries if "reply" in one}
 
 
-def test_lost_messages_and_failed_nodes_only_delay_a_study_in_which_one_site_answers_files(consortium, monkeypatch):
+def test_an_unreliable_flower_site_a_grpc_site_and_a_folder_site_share_one_study(tmp_path):
     class Unreliable(Grid):
         def deliver(self, message, node):
-            if node == 11 and len(self.traffic) % 4 == 0:
+            if len(self.traffic) == 2:
                 return None
-            if node == 12 and len(self.traffic) % 5 == 0:
+            if len(self.traffic) == 7:
                 return Message(Error(ErrorCode.NODE_UNAVAILABLE), reply_to=message)
             return super().deliver(message, node)
 
-    def carry_files(self, seconds):
-        for path in consortium.tray("island").glob("*round*.request"):
-            if not path.with_suffix(".reply").exists():
-                path.with_suffix(".reply").write_bytes(answer_envelope(consortium.home("island"), path.read_bytes()))
+    def carry_files():
+        while not over.wait(0.05):
+            for path in mixed.tray("island").glob("*round*.request"):
+                if path not in carried:
+                    carried.add(path)
+                    reply = answer_envelope(mixed.home("island"), path.read_bytes())
+                    write_atomically(path.with_suffix(".reply"), reply)
 
-    monkeypatch.setattr("coordinator.listener.Listener.step", carry_files)
-    run(consortium, Unreliable(homes(consortium)[:2]))
-    consortium.assert_matches_memory(consortium.root / "results")
+    over, carried = threading.Event(), set()
+    with Carried(tmp_path) as mixed:
+        succeeded(mixed.coordinator("init", "Mixed", "--address", mixed.address))
+        mixed.listen()
+        mixed.enrol("north", "flower")
+        succeeded(mixed.site("south", "join", mixed.invite("south")))
+        mixed.enrol("island", "folder")
+        succeeded(mixed.coordinator("propose", mixed.plan))
+        for site in mixed.sites:
+            succeeded(mixed.answer(site))
+            succeeded(mixed.approve(site))
+        mixed.serve("south")
+        threading.Thread(target=carry_files, daemon=True).start()
+        try:
+            run(mixed, Unreliable([mixed.home("north")]))
+        finally:
+            over.set()
+        mixed.assert_matches_memory(tmp_path / "results")
+
+
+def test_a_request_that_a_restarted_node_lost_is_sent_again(consortium, monkeypatch):
+    class Forgetful(Grid):
+        lost = threading.Event()
+
+        def deliver(self, message, node):
+            if node == 11 and field(message, "envelope", bytes) and not self.lost.is_set():
+                self.lost.set()
+                over.wait()
+                return None
+            return super().deliver(message, node)
+
+    monkeypatch.setattr(relay, "FIRST_REPEAT_SECONDS", 0.2)
+    over, grid = threading.Event(), Forgetful(homes(consortium))
+    succeeded(consortium.site("north", "decline", "trial"))
+    try:
+        with pytest.raises(FedcausalError, match="Site 'north' has declined"):
+            run(consortium, grid)
+    finally:
+        over.set()
+    assert grid.lost.is_set()
 
 
 def test_a_sites_policy_still_refuses(consortium):

@@ -106,6 +106,14 @@ def test_a_site_answers_no_request_that_is_altered_misaddressed_or_too_large(con
     assert consortium.site("north", "inspect", tmp_path / "altered.request").status == 2
 
 
+def test_a_steward_can_read_what_a_reply_holds_before_carrying_it(consortium):
+    consortium.advance()
+    succeeded(consortium.answer("north"))
+    request, reply = (consortium.tray("north") / f"trial.round-2.{kind}" for kind in ("request", "reply"))
+    assert "the baseline table" in succeeded(consortium.site("north", "inspect", reply))
+    assert "audit log" not in succeeded(consortium.site("north", "inspect", request))
+
+
 def test_changed_data_stops_the_study_until_it_is_restored_or_proposed_again(consortium):
     consortium.advance()
     original = consortium.drop_a_patient("north")
@@ -238,3 +246,10 @@ def test_bad_input_names_the_cause_and_changes_nothing(consortium, tmp_path):
     ]:
         assert finished.status == 2 and cause in finished.err, (cause, finished)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(os.name != "posix" or os.geteuid() != 0, reason="only root can open another user's folder")
+def test_root_is_kept_from_writing_files_that_the_service_could_not_read(consortium):
+    os.chown(consortium.home("north") / "identity.key", 4711, -1)
+    refused = consortium.site("north", "decline", "trial")
+    assert refused.status == 2 and "sudo -u '#4711'" in refused.err

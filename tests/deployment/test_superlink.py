@@ -118,7 +118,7 @@ def write_node_key(path):
     return key.public_key().public_bytes(serialization.Encoding.OpenSSH, serialization.PublicFormat.OpenSSH)
 
 
-def test_a_real_superlink_with_three_supernodes_matches_memory_and_dials_nothing_else(tmp_path):
+def test_a_real_superlink_with_three_supernodes_matches_memory_after_a_restart_and_dials_nothing_else(tmp_path):
     with Consortium(tmp_path) as consortium, Terminals(tmp_path) as terminals:
         office, link = consortium.office, consortium.address
         created = terminals.run(office, "fedcausal coordinator init")
@@ -164,12 +164,19 @@ def test_a_real_superlink_with_three_supernodes_matches_memory_and_dials_nothing
         consortium.data("south").write_text(rows + "3,0.1,0.1,0.1,PATIENT-4711,1.0\n")
         until(run, "Site 'south' cannot read its data")
         consortium.data("south").write_text(rows)
+        until(run, "Round 4")
+        for process in (run, superlink):
+            end(process)
+        first_half = run.output() + superlink.output()
+        superlink = terminals.start(office, "flower-superlink")
+        eventually(lambda: listening(link), superlink.output)
+        run = terminals.start(office, "flwr run")
         run.wait(STUDY_SECONDS)
 
         assert "Saved in" in run.output(), run.output()
         consortium.assert_matches_memory(office / "results")
         assert "PATIENT-4711" in nodes["south"].output()
-        assert "PATIENT-4711" not in run.output() + superlink.output()
+        assert "PATIENT-4711" not in first_half + run.output() + superlink.output()
         for site in consortium.sites:
             assert "intact" in succeeded(consortium.site(site, "audit", "verify"))
             assert "without the switches" not in nodes[site].output() + run.output()
