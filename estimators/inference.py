@@ -1,4 +1,4 @@
-"""Contrasts, intervals, simultaneous bands and Wald tests for any arm means with a covariance."""
+"""Contrasts, intervals and simultaneous bands for any arm means with a covariance."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,9 +17,9 @@ from protocol.plan import Study
 # A risk or rate this close to its bound is that bound, up to the rounding of a fit.
 _EDGE = 1e-9
 # A variance this small beside the terms that it was formed from is rounding error.
-_CANCELLED = 1e-12
+CANCELLED = 1e-12
 # An eigenvalue of a correlation matrix below this counts as zero.
-_RANK_TOLERANCE = 1e-9
+RANK_TOLERANCE = 1e-9
 _NAMED_IN_A_NOTE = 4
 _MEASURES = {
     "continuous": ("difference",),
@@ -115,36 +115,6 @@ def contrast_slopes(effect: Estimate, means: Estimands, places: Mapping[Label, i
     return list(pair), np.array(row.slopes)
 
 
-def contrast(means: Estimands, pairs: Sequence[tuple[Label, Label]]) -> tuple[Array, Array]:
-    """The first mean of each pair minus the second, and the covariance of those differences."""
-    place = {label: position for position, label in enumerate(means.labels)}
-    first, second = (np.array([place[pair[side]] for pair in pairs], dtype=int) for side in (0, 1))
-    by_row = means.covariance[first] - means.covariance[second]
-    return means.values[first] - means.values[second], by_row[:, first] - by_row[:, second]
-
-
-def wald_equal(values: Array, covariance: Array) -> tuple[float, int, float] | None:
-    """The Wald χ², its degrees of freedom and its p-value, that all values are equal. None if there is no test."""
-    values, covariance = np.asarray(values, dtype=float), np.asarray(covariance, dtype=float)
-    if len(values) < 2 or not (np.isfinite(values).all() and np.isfinite(covariance).all()):
-        return None
-    variances = np.diag(covariance)
-    # Gaps to the most precise value are the least correlated, so one very noisy value cannot lower the rank.
-    base = int(np.argmin(variances))
-    by_row = covariance - covariance[base]
-    spread = by_row - by_row[:, [base]]
-    varies = np.diag(spread) > _CANCELLED * np.abs(variances + variances[base])
-    if not varies.any():
-        return None
-    spread = spread[np.ix_(varies, varies)]
-    se = np.sqrt(np.diag(spread))
-    eigenvalues, axes = np.linalg.eigh(spread / np.outer(se, se))
-    kept = eigenvalues > _RANK_TOLERANCE
-    along = axes[:, kept].T @ ((values - values[base])[varies] / se)
-    statistic, df = float(np.sum(along**2 / eigenvalues[kept])), int(kept.sum())
-    return statistic, df, chi2_p(statistic, df)
-
-
 def chi2_p(statistic: float, df: float) -> float:
     """The upper tail of χ². A statistic that rounding left below zero counts as zero."""
     from scipy import special
@@ -182,11 +152,11 @@ def sup_t(covariance: Array, confidence: float, seed: int) -> float:
     from scipy import special
 
     pointwise, sidak = special.ndtri((1 + confidence ** np.array([1, 1 / size])) / 2)
-    if np.abs(correlation - np.eye(size)).max() < _RANK_TOLERANCE:
+    if np.abs(correlation - np.eye(size)).max() < RANK_TOLERANCE:
         return float(sidak)
     eigenvalues, axes = np.linalg.eigh(correlation)
     # The symmetric root does not depend on the signs or order of eigenvectors, which differ between machines.
-    root = (axes * np.sqrt(np.where(eigenvalues > _RANK_TOLERANCE, eigenvalues, 0))) @ axes.T
+    root = (axes * np.sqrt(np.where(eigenvalues > RANK_TOLERANCE, eigenvalues, 0))) @ axes.T
     largest = np.abs(root @ _normal_draws(size, seed)).max(axis=0)
     return float(np.clip(np.quantile(largest, confidence), pointwise, sidak))
 
@@ -227,7 +197,7 @@ def _comparable(study: Study, labels: Sequence[Label]) -> list[list[int]]:
 
 def _mean(means: Estimands, place: int) -> _Row:
     value, se = float(means.values[place]), math.sqrt(max(means.covariance[place, place], 0))
-    se = se if se > _CANCELLED * abs(value) else 0.0
+    se = se if se > CANCELLED * abs(value) else 0.0
     return _Row(means.labels[place], "mean", None, value, se, (place, place), (1.0, 0.0))
 
 
@@ -249,7 +219,7 @@ def _compare(means: Estimands, place: int, against: int, measure: str, is_risk: 
         return None
     apart = (top[1] * first.se) ** 2 + (bottom[1] * second.se) ** 2
     variance = apart - 2 * top[1] * bottom[1] * float(means.covariance[place, against])
-    se = math.sqrt(variance) if apart and variance > _CANCELLED * apart else 0.0
+    se = math.sqrt(variance) if apart and variance > CANCELLED * apart else 0.0
     # Past this, the end of an interval or band would overflow.
     if measure in _ON_LOG_SCALE and abs(top[0] - bottom[0]) + 10 * se > 700:
         return None

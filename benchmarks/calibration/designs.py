@@ -108,6 +108,27 @@ def _binary(seed: int) -> Simulation:
     return _with(simulation.many_sites(800, seed=seed, sites=4, outcome="binary", case_mix=0), analyses)
 
 
+def _subgroups(seed: int) -> Simulation:
+    trial = simulation.many_sites(900, seed=seed, sites=3)
+    trial.study["sites"]["site_3"]["role"] = "target"
+    split = {"subgroups": ["X2"], "cuts": {"X2": [0]}, "bands": True}
+    analyses = {
+        "center": _center("adjusted", "borrowed") | split,
+        "transport": _TRANSPORT | split | {"target": "site_3"},
+    }
+    # X2 has the slope 0.5 in both arms, and either half of a normal has its mean √(2/π) from the centre.
+    shift = 0.5 * np.sqrt(2 / np.pi) * (trial.truth.measure == "mean")
+    halves = {"X2<0": trial.truth.truth - shift, "X2>=0": trial.truth.truth + shift}
+    truths = [trial.truth.assign(subgroup=label, truth=values) for label, values in halves.items()]
+    return _with(trial, analyses, pd.concat([trial.truth, *truths]))
+
+
+def _variances(seed: int) -> Simulation:
+    center = _center("adjusted", bands=False)
+    analyses = {name: center | {"variance": name} for name in ("sandwich", "influence", "jackknife", "bootstrap")}
+    return _with(simulation.many_sites(600, seed=seed, sites=2, outcome="count"), analyses)
+
+
 def _small_sites(seed: int) -> Simulation:
     analyses = _also_corrected(
         center=_center("crude", "adjusted", "borrowed"),
@@ -164,6 +185,8 @@ DESIGNS = {
     "registry": Design(_registry, ("gap",)),
     "case_mix": Design(_case_mix, ("heterogeneity",)),
     "binary": Design(_binary, _CENTER_TESTS),
+    "subgroups": Design(_subgroups, ("interaction",), ("naive",)),
+    "variances": Design(_variances),
     "small_sites": Design(_small_sites, _CENTER_TESTS),
     "small_trials": Design(_small_trials, _TRANSPORT_TESTS, ("naive",)),
     "small_registry": Design(_small_registry, ("gap",), policy={"min_cell": 1}),
