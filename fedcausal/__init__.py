@@ -11,7 +11,6 @@ from protocol.version import __version__
 
 if TYPE_CHECKING:
     from coordinator.results import Results
-
     from fedcausal import simulation
     from fedcausal.api import load, run
     from fedcausal.synthetic import synthetic_trial
