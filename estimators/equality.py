@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from estimators.cohort import Array
 from estimators.findings import Estimands, Findings, Label, Note, Test
 from estimators.freedom import TOLERATED, welch
-from estimators.inference import contrast, f_p, wald_equal
+from estimators.inference import CANCELLED, RANK_TOLERANCE, chi2_p, f_p
 
 
 def selected(means: Estimands, labels: Sequence[Label]) -> Estimands:
@@ -21,7 +22,8 @@ def differences(means: Estimands, pairs: Sequence[tuple[Label, Label]]) -> Estim
     """The first mean of each pair minus the second, under the first's label."""
     places = np.array(_places(means, [label for pair in pairs for label in pair]), dtype=int).reshape(-1, 2)
     freedom = means.freedom and means.freedom.combined(places, np.ones(places.shape), np.diag(means.covariance))
-    return Estimands(tuple(pair[0] for pair in pairs), *contrast(means, pairs), None, freedom)
+    values, covariance = contrast(means, pairs)
+    return Estimands(tuple(pair[0] for pair in pairs), values, covariance, None, freedom)
 
 
 def equality_test(name: str, compared: Estimands, confidence: float, **where: Any) -> Findings:
@@ -44,6 +46,36 @@ def equality_test(name: str, compared: Estimands, confidence: float, **where: An
         f"Allowing for that gives about p = {p:.2g}. Set small_sample = true."
     )
     return Findings(tests=[test], notes=[Note("warning", text, test.method)])
+
+
+def contrast(means: Estimands, pairs: Sequence[tuple[Label, Label]]) -> tuple[Array, Array]:
+    """The first mean of each pair minus the second, and the covariance of those differences."""
+    place = {label: position for position, label in enumerate(means.labels)}
+    first, second = (np.array([place[pair[side]] for pair in pairs], dtype=int) for side in (0, 1))
+    by_row = means.covariance[first] - means.covariance[second]
+    return means.values[first] - means.values[second], by_row[:, first] - by_row[:, second]
+
+
+def wald_equal(values: Array, covariance: Array) -> tuple[float, int, float] | None:
+    """The Wald χ², its degrees of freedom and its p-value, that all values are equal. None if there is no test."""
+    values, covariance = np.asarray(values, dtype=float), np.asarray(covariance, dtype=float)
+    if len(values) < 2 or not (np.isfinite(values).all() and np.isfinite(covariance).all()):
+        return None
+    variances = np.diag(covariance)
+    # Gaps to the most precise value are the least correlated, so one very noisy value cannot lower the rank.
+    base = int(np.argmin(variances))
+    by_row = covariance - covariance[base]
+    spread = by_row - by_row[:, [base]]
+    varies = np.diag(spread) > CANCELLED * np.abs(variances + variances[base])
+    if not varies.any():
+        return None
+    spread = spread[np.ix_(varies, varies)]
+    se = np.sqrt(np.diag(spread))
+    eigenvalues, axes = np.linalg.eigh(spread / np.outer(se, se))
+    kept = eigenvalues > RANK_TOLERANCE
+    along = axes[:, kept].T @ ((values - values[base])[varies] / se)
+    statistic, df = float(np.sum(along**2 / eigenvalues[kept])), int(kept.sum())
+    return statistic, df, chi2_p(statistic, df)
 
 
 def _places(means: Estimands, labels: Sequence[Label]) -> list[int]:

@@ -100,7 +100,7 @@ def tabulate(
             *(row.interval(alone) if means.draws is None else _percentiles(study, means.draws, row)),
             None if math.isnan(tail) else tail,
             *((None, None) if math.isnan(together) else row.interval(together)),
-            df=free if math.isfinite(free) else None,
+            free if math.isfinite(free) else None,
         )
         for row, (alone, together, tail, free) in zip(rows, np.vstack([reach, p, df]).T.tolist(), strict=True)
     ]
@@ -264,7 +264,7 @@ def _too_few(
     """A warning for each method whose intervals, or else whose bands, are expected to miss too often."""
     excess = np.where([row.se > 0 for row in rows], freedom.excess(pointwise), 1.0)
     short: dict[str, list[int]] = {}
-    for position in sorted(np.flatnonzero(excess > TOLERATED), key=lambda position: -excess[position]):
+    for position in sorted(np.flatnonzero(excess > TOLERATED).tolist(), key=lambda position: -excess[position]):
         short.setdefault(rows[position].label.method, []).append(position)
     for method, positions in short.items():
         names = _some([describe(replace(rows[at].label, estimator=None, arm=None, eta=None)) for at in positions])
