@@ -178,7 +178,7 @@ class AuditLog:
         except OSError as error:
             raise AuditError(
                 f"Cannot write the audit log {path}: {error.strerror}. Nothing unrecorded has left the site. "
-                "Put that right, then start the site again."
+                "Put that right, and the study goes on."
             ) from None
 
     def _create(self, path: Path) -> None:

@@ -1,6 +1,7 @@
 """Counting a site's rows in the tables that its sums would give or imply."""
 
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -44,9 +45,15 @@ class Counter:
         columns = {name: column for name, column in cohort.covariates.items() if name not in self.codes}
         if cohort.outcome is not None and study.outcome.type != "binary":
             columns[study.outcome.column] = cohort.outcome
-        arms = self._by_arm(np.arange(cohort.size))
-        samples = [rows[:: 1 + len(rows) // _SAMPLE] for rows in arms]
-        return {name: column for name, column in columns.items() if any(_has_ties(column[rows]) for rows in samples)}
+        if not columns:
+            return {}
+        samples = [rows[:: 1 + len(rows) // _SAMPLE] for rows in self._by_arm(np.arange(cohort.size))]
+        tied = np.any([_has_ties(np.array([one[rows] for one in columns.values()])) for rows in samples], axis=0)
+        return dict(compress(columns.items(), tied))
+
+    @cached_property
+    def _countable(self) -> Table:
+        return frozenset({*self.codes, *self._tied})
 
     def _by_arm(self, rows: Array) -> list[Array]:
         if self._cohort.arm is None:
@@ -55,7 +62,7 @@ class Counter:
         return [rows[arms == arm] for arm in range(len(self._study.arms))]
 
     def countable(self, table: Table) -> Table:
-        return frozenset(name for name in table if name in self.codes or name in self._tied)
+        return table & self._countable
 
     def small(self, table: Table, rows: Array | None = None) -> bool:
         """Whether any cell, among these rows or all, holds from 1 to `min_cell` − 1 rows."""
@@ -99,9 +106,10 @@ def _two_valued(column: Array) -> Array | None:
     return high.astype(np.int8) if (high | (column == column.min(initial=np.inf))).all() else None
 
 
-def _has_ties(sample: Array) -> bool:
-    most = np.unique(sample[~np.isnan(sample)], return_counts=True)[1].max(initial=0)
-    return bool(most > 1 and most >= _TIED_SHARE * len(sample))
+def _has_ties(samples: Array) -> Array:
+    """For each line of (columns, n), whether one value fills a long run of it once sorted."""
+    ordered, run = np.sort(samples, axis=1), max(int(_TIED_SHARE * samples.shape[1]) - 1, 1)
+    return np.asarray((ordered[:, run:] == ordered[:, :-run]).any(axis=1))
 
 
 def _all_but_a_few_equal(values: Array, few: int) -> bool:

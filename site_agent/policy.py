@@ -9,6 +9,7 @@ from pydantic import Field, ValidationError
 from protocol.errors import InputError
 from protocol.plan import read_toml
 from protocol.section import Section, describe_faults
+from protocol.stored import require_format
 
 
 class Policy(Section):
@@ -21,8 +22,10 @@ class Policy(Section):
 
 
 def parse_policy(content: Mapping[str, Any], origin: str = "the policy") -> Policy:
+    keys = dict(content)
+    require_format(keys.pop("format", None), origin)
     try:
-        return Policy.model_validate(dict(content))
+        return Policy.model_validate(keys)
     except ValidationError as error:
         raise InputError(f"{origin} is not a valid policy: " + "; ".join(describe_faults(error))) from None
 

@@ -101,8 +101,10 @@ def _confirm(question: str, flag: str) -> None:
 def _announce(docket: "Docket") -> None:
     if docket.home.settings.address:
         try_sync(docket.home)
-    else:
+    elif docket.home.settings.transport == "folder":
         say("Run `fedcausal site answer` on the carried folder, so that the coordinator learns of it.")
+    else:
+        say("The coordinator learns of it when its Flower run next asks this site's SuperNode.")
 
 
 def show(proposal: ProposalArgument, folder: FolderFlag = DEFAULT_FOLDER) -> None:
