@@ -11,7 +11,12 @@ METHODS = (("crude", None), ("adjusted", "dr"), ("adjusted", "g"), ("borrowed", 
 
 
 def made_up_record(
-    sites=("north", "south", "east"), arms=("usual care", "aspirin"), subgroups=(None,), name="Made up", analysis="main"
+    sites=("north", "south", "east"),
+    arms=("usual care", "aspirin"),
+    subgroups=(None,),
+    name="Made up",
+    analysis="main",
+    **options,
 ):
     study = parse_study(
         {
@@ -20,7 +25,7 @@ def made_up_record(
             "outcome": {"column": "death", "type": "binary"},
             "covariates": {"age": "continuous", "sex": ["F", "M"]},
             "sites": {site: {} for site in sites},
-            "analyses": {analysis: {"kind": "center", "estimators": ["dr", "g"]}},
+            "analyses": {analysis: {"kind": "center", "estimators": ["dr", "g"], **options}},
         }
     )
     random = np.random.default_rng(1)
@@ -35,7 +40,7 @@ def made_up_record(
     covariance = np.diag(random.uniform(0.01, 0.03, len(labels)) ** 2) + np.outer(shared, shared)
     means = Estimands(labels, random.uniform(0.3, 0.4, len(labels)), covariance)
     findings = Findings(
-        tabulate(study, means)[0],
+        tabulate(study, means, bands=["population"] * options.get("bands", False))[0],
         [Test("homogeneity", 9.5, 2, 0.0087, "adjusted", "dr", arms[1])],
         [Diagnostic("weights", "largest_share", 0.125, population=sites[0])],
         [Note("warning", "Site predicts the outcome.", "borrowed"), Note("assumption", "Nothing confounds.")],

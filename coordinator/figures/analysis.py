@@ -95,7 +95,9 @@ class Analysis:
         def parts(rows: list[Row]) -> dict[Any, list[Row]]:
             kept: dict[Any, list[Row]] = {choice: [] for choice in choices}
             for row in rows:
-                if control not in row or row[control] in shared:
+                # A test of interaction is about all the subgroups of a variable.
+                across = control == "subgroup" and row.get("test") == "interaction"
+                if across or control not in row or row[control] in shared:
                     for part in kept.values():
                         part.append(row)
                 elif row[control] in kept:

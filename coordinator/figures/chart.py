@@ -7,6 +7,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 Spec = dict[str, Any]
@@ -58,10 +59,12 @@ def layered(rows: list[Spec], layers: list[Spec], height: float, title: str | No
     return Chart(spec, f"{title}: {description}" if title else description)
 
 
-def wrapped(title: str) -> list[str]:
-    """An axis title in lines that fit a phone."""
-    lines = len(textwrap.wrap(title, 48))
-    return next(even for width in range(10, 49) if len(even := textwrap.wrap(title, width)) <= lines)
+@lru_cache(maxsize=256)
+def wrapped(title: str) -> tuple[str, ...]:
+    """An axis title in even lines that fit a phone."""
+    lines = textwrap.wrap(title, 48)
+    narrower = (textwrap.wrap(title, width) for width in range(max(10, len(title) // max(len(lines), 1) - 1), 49))
+    return tuple(next((even for even in narrower if len(even) <= len(lines)), lines))
 
 
 def by_series(shown: Sequence[str], order: Sequence[str] = (), **channels: Sequence[Any]) -> Spec:
@@ -111,7 +114,12 @@ def _log_ticks(low: float, high: float) -> list[float]:
 def position(field: str, title: str | None, limits: tuple[float, float], log: bool = False, **axis: Any) -> Spec:
     """A numeric position channel with fixed limits."""
     extreme = not 1e-4 < max(map(abs, limits)) < 1e7
-    axis = {"title": wrapped(title) if title else None, "tickCount": 6, "format": "~e" if extreme else ",~r", **axis}
+    axis = {
+        "title": list(wrapped(title)) if title else None,
+        "tickCount": 6,
+        "format": "~e" if extreme else ",~r",
+        **axis,
+    }
     if log:
         # Vega blanks most labels of a log axis unless the count allows for them all.
         axis |= {"values": _log_ticks(*limits), "tickCount": 40}

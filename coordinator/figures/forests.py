@@ -208,7 +208,7 @@ def forest(
     style = by_series(distinct(points, "series"), order, shape=SHAPES)
     # A figure that is saved and passed on must say what was compared.
     about = (
-        []
+        ()
         if axis
         else wrapped(f"Outcome: {analysis.outcome}" + f"; {analysis.comparison(known[0])}" * (not several_arms))
     )

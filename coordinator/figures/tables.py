@@ -71,7 +71,7 @@ def tests_table(rows: Sequence[Row]) -> Table | None:
         return None
     fields = ["method", "estimator", "source", "subgroup"]
     fields += [name for name in ("population", "arm") if len(distinct(rows, name)) > 1]
-    if distinct(rows, "method") == ["group"]:  # the hypothesis already says so
+    if set(distinct(rows, "method")) <= {"group", "combined"}:  # the hypothesis already says which
         fields.remove("method")
     lines = [
         [

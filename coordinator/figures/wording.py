@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 _NAMES = {
@@ -34,6 +35,7 @@ _NAMES = {
     "measure": {"mean": "Mean in each arm"},
     "test": {
         "homogeneity": "Same difference everywhere",
+        "interaction": "Same difference in every subgroup",
         "group_means": "Groups agree on the arm's mean",
         "group_differences": "Groups agree on the effect",
         "trial_outcome": "A group's trials share one outcome model",
@@ -54,6 +56,7 @@ _TINY_P = re.compile(r"\bp = (?:\d(?:\.\d+)?e-\d+|0\.000\d+|0(?=\)))")
 _CODES = ("method", "estimator", "measure", "test", "statistic", "diagnostic")
 
 
+@lru_cache(maxsize=4096, typed=True)
 def words(field: str, value: Any) -> str:
     """A field's value for a reader. Our own codes are spelled out; the user's names stay as they are."""
     if value is None:

@@ -91,7 +91,8 @@ def _group_key(analysis: Analysis) -> Table | None:
 def _common_panels(analysis: Analysis, controls: list[Control]) -> list[Panel]:
     layout = layout_of(analysis.options.kind)
     fields = [control.field for control in controls if not control.detail]
-    tables = [block for block in blocks(layout.table(layout.default_view(analysis))) if isinstance(block, Table)]
+    view = layout.default_view(analysis)
+    tables = [block for block in blocks(layout.table(view)) if isinstance(block, Table)]
     return [
         Panel(
             "tests",
@@ -99,6 +100,7 @@ def _common_panels(analysis: Analysis, controls: list[Control]) -> list[Panel]:
             lambda view: tests_table(view.tests),
             [name for name in fields if name in EVERY_CONTROL],
             "A small p-value is evidence against the hypothesis. A large one does not show that it holds.",
+            folded=len(view.tests) > 2 * _LONG_TABLE,
         ),
         Panel(
             "estimates",

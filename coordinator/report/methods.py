@@ -129,6 +129,8 @@ def _inference(analysis: Analysis) -> list[str]:
     if kind == "meta":
         return []
     said = _models(analysis) + _variance(analysis)
+    if variables := distinct(select(analysis.tests, test="interaction"), "subgroup"):
+        said.append(f"Equality of the differences across subgroups was tested for {listing(variables, 20)}.")
     if analysis.options.small_sample:
         said.append("Small samples were allowed for by a degrees-of-freedom factor, t intervals and F tests.")
     if distinct(analysis.estimates, "band_lower"):

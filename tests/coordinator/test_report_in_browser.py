@@ -6,7 +6,9 @@ from contextlib import contextmanager
 
 import pytest
 
+import fedcausal
 from coordinator.results import results_of
+from fedcausal import demo
 from protocol.plan import parse_study
 from tests.made_up_results import made_up_record
 
@@ -75,6 +77,27 @@ def test_the_controls_change_the_plot_and_the_table(browser, tmp_path):
             with page.expect_download() as download:
                 page.locator("[data-panel=forest] button", has_text=button).click()
             assert download.value.path().read_bytes().startswith(start)
+
+
+def test_the_demo_draws_every_kind_and_each_section_follows_its_controls(browser, tmp_path):
+    plan = tomllib.loads(demo.PLAN)
+    results = fedcausal.run(plan, demo.simulated_sites())
+    assert results.ok and results.rounds <= 12
+    kinds = [options["kind"] for options in plan["analyses"].values()]
+    assert kinds == ["center", "standardize", "meta", "transport", "sensitivity", "validate"]
+    with opened(browser, results.save(tmp_path), width=390) as page:
+        sections = page.locator("section.analysis").all()
+        headings = sections[-1].locator("h3.group").all_text_contents()
+        assert headings[:4] == ["Identification", "Estimation", "Diagnosis", "Validation"]
+        for section in sections:
+            assert "Risk difference" in section.locator("svg").first.text_content()
+            section.locator("[name=measure]").select_option(label="Risk ratio")
+            settle(page)
+            assert "Risk ratio" in section.locator("svg").first.text_content()
+        # Choosing a site to see in detail must not take the others out of the table.
+        assert "hospital_10" in sections[1].locator("[data-panel=estimates]").text_content()
+        assert "Same difference in every subgroup" in sections[3].locator("[data-panel=tests]").text_content()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
 
 
 def test_names_stay_text_and_fit_a_phone(browser, tmp_path):

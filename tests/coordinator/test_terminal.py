@@ -24,6 +24,11 @@ def test_every_main_estimate_is_printed_whole(width):
     assert "Warning: Site predicts the outcome." in text
 
 
+def test_many_sites_are_cut_short_with_a_count():
+    text = printed(results_of(made_up_record([f"site{number}" for number in range(60)])))
+    assert "The report has 36 more lines." in text and len(text.splitlines()) < 45
+
+
 def test_names_carry_no_markup_or_control_sequence():
     text = printed(results_of(made_up_record(("[/bold]a", ":smile:", "b\x1b[2J"), name="[red]x")))
     assert all(name in text for name in ("[/bold]a", ":smile:", "[red]x"))

@@ -1,0 +1,75 @@
+"""The report's sentences say what was done, and stay short when sites are many."""
+
+from dataclasses import replace
+
+import pytest
+
+from coordinator.figures.summary import study_warnings, summaries
+from coordinator.record import Refusal
+from coordinator.report.methods import methods_text
+from coordinator.results import results_of
+from estimators.findings import Diagnostic, Note
+from tests.made_up_results import made_up_record
+
+
+def methods(record):
+    results = results_of(record)
+    paragraphs, references = methods_text(results._study, results._document)
+    return " ".join(text for _, text in paragraphs), references
+
+
+@pytest.mark.parametrize(
+    ("options", "said", "not_said"),
+    [
+        ({}, ["sandwich", "logistic regression on main effects, fitted in each arm"], ["Sup-t", "Small", "penalty"]),
+        ({"outcome_model": "arm + age"}, ["on arm + age."], ["in each arm"]),
+        ({"bands": True}, ["hold at once over the sites,"], ["subgroups"]),
+        ({"small_sample": True}, ["t intervals"], []),
+        ({"ridge": {"outcome": "auto"}}, ["in each arm, with a ridge penalty chosen from the data"], ["spline"]),
+        ({"allocation": [0.5, 0.5]}, ["known randomisation"], ["The treatment model"]),
+        ({"variance": "jackknife", "replicates": 50}, ["jackknife", "50 replicates"], ["sandwich"]),
+        (
+            {"outcome_learner": "forest", "estimators": ["dr"], "folds": 3},
+            ["random forest", "over 3 folds", "influence functions"],
+            ["sandwich", "The outcome model was"],
+        ),
+    ],
+)
+def test_the_methods_follow_the_options(options, said, not_said):
+    text, references = methods(made_up_record(**options))
+    assert [words for words in said if words not in text] == []
+    assert [words for words in not_said if words in text] == []
+    assert "[@" not in text and f"[{len(references)}]" in text and references[0].startswith("Robertson")
+
+
+def test_a_bootstrap_is_described_with_its_failed_replicates():
+    record = made_up_record(variance="bootstrap", intervals="percentile")
+    record.findings["main"].diagnostics.append(Diagnostic("resampling", "failed", 3))
+    text, _ = methods(record)
+    assert "200 replicates, of which 3 failed" in text and "percentiles" in text and "sandwich" not in text
+
+
+def test_the_answer_counts_only_intervals_that_exclude_zero():
+    record = made_up_record()
+    ends = {"north": (-0.2, -0.1), "south": (-0.1, 0.1), "east": (0.1, 0.3)}
+    found = record.findings["main"]
+    found.estimates = [
+        replace(row, estimate=(low + high) / 2, lower=low, upper=high) if row.measure == "difference" else row
+        for row in found.estimates
+        for low, high in [ends[row.label.population]]
+    ]
+    results = results_of(record)
+    [summary] = summaries(results._study, results._document)
+    assert (
+        "−15.0 percentage points (95% CI −20.0 to −10.0) at north to 20.0 (95% CI 10.0 to 30.0) at east"
+        in summary.answer[0]
+    )
+    assert "With aspirin the risk is lower at 1 and higher at 1 of the 3 sites" in summary.answer[1]
+
+
+def test_hundreds_of_excluded_sites_make_one_short_warning():
+    record, gone = made_up_record(), [f"h{number}" for number in range(300)]
+    record.notes.append(Note("warning", f"Every result leaves out these sites, which refused: {', '.join(gone)}."))
+    record.refusals += [Refusal(None, site, "min_rows", (), f"{site} refused.", "excluded") for site in gone]
+    [warning] = study_warnings(results_of(record)._document)
+    assert "h5, … 293 more …, h299. 300 sites were excluded under min_rows." in warning
