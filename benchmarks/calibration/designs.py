@@ -125,7 +125,8 @@ def _subgroups(seed: int) -> Simulation:
 
 def _variances(seed: int) -> Simulation:
     center = _center("adjusted", bands=False)
-    analyses = {name: center | {"variance": name} for name in ("sandwich", "influence", "jackknife", "bootstrap")}
+    analyses = {name: center | {"variance": name} for name in ("sandwich", "influence")}
+    analyses |= {name: center | {"variance": name, "replicates": 100} for name in ("jackknife", "bootstrap")}
     return _with(simulation.many_sites(600, seed=seed, sites=2, outcome="count"), analyses)
 
 

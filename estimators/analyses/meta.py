@@ -21,7 +21,11 @@ from protocol.plan import Study
 
 # With fewer effects than this, τ² is too uncertain for an interval that treats it as known.
 _FEW = 5
+# If sites do differ, it takes this many: below that, t on one degree fewer leaves over 6.5% beyond the normal's 1.96.
+_FEW_IF_DIFFERENT = 20
 _EFFECTS_PER_MODERATOR = 10
+# The Knapp-Hartung interval often falls a little short of the usual one by chance alone.
+_MUCH_NARROWER = 0.9
 
 
 def build(scope: Scope, options: MetaOptions) -> Analysis:
@@ -115,8 +119,9 @@ class _Pooling:
         label = Label(model, population=population, subgroup=self.subgroup, arm=self.arm)
         summary = self._summary(fit)
         estimate, se, lower, upper = (summary[key] for key in ("estimate", "se", "lower", "upper"))
+        df = None if fit.knapp_hartung is None else float(fit.df)
         self.findings.estimates.append(
-            Estimate(label, self.measure, self.study.arms[0], estimate, se, lower, upper, float(fit.p[0]))
+            Estimate(label, self.measure, self.study.arms[0], estimate, se, lower, upper, float(fit.p[0]), df=df)
         )
         numbers: dict[str, Any] = {"effects": len(effects.y)}
         if fit.df:
@@ -128,16 +133,17 @@ class _Pooling:
         self._add("heterogeneity", numbers, method=model)
 
     def _caution(self, fit: Pooled) -> None:
+        usual = NormalDist().inv_cdf((1 + self.study.confidence) / 2)
         if not self.options.knapp_hartung:
-            if fit.df + 1 < _FEW:
+            if fit.df + 1 < (_FEW_IF_DIFFERENT if fit.tau2 else _FEW):
                 self._note(
                     "warning",
-                    f"With fewer than {_FEW} effects the variance between sites is poorly known, and the pooled and "
-                    "prediction intervals may be too narrow. Set knapp_hartung = true.",
+                    f"With only {fit.df + 1} effects the variance between sites is poorly known, so the pooled and "
+                    "prediction intervals may be too narrow, and tests too bold. Set knapp_hartung = true.",
                 )
         elif fit.knapp_hartung is None:
             self._note("info", f"Knapp-Hartung is undefined, and not used, as {self._what} is the same at every site.")
-        elif fit.critical * math.sqrt(fit.knapp_hartung) < NormalDist().inv_cdf((1 + self.study.confidence) / 2):
+        elif fit.critical * math.sqrt(fit.knapp_hartung) < _MUCH_NARROWER * usual:
             self._note(
                 "warning",
                 f"The sites agree so closely on {self._what} that the Knapp-Hartung interval is narrower than the "
@@ -204,15 +210,17 @@ class _Pooling:
             if self.study.outcome.type != "continuous":
                 why = "there were no events, or only events, so it has no value or no standard error"
             self._note("warning", f"Left out of {self._what}: {', '.join(inputs.left_out)}. There, {why}.")
+        arms = f"{self.arm} against {self.study.arms[0]}" + (f" in {self.subgroup}" if self.subgroup else "")
         if inputs.absent:
-            arms = f"{self.arm} against {self.study.arms[0]}" + (f" in {self.subgroup}" if self.subgroup else "")
             self._note(
                 "warning", f"Not pooled, as they withheld or lack an effect of {arms}: {', '.join(inputs.absent)}."
             )
         if len(inputs.effects) == 1:
+            # Unless the measure decides who is pooled, one warning serves every measure.
+            what = self._what if inputs.left_out or self.options.published else f"an effect of {arms}"
             self._note(
                 "warning",
-                f"Only {inputs.effects[0].name} gives {self._what}, so the result is its own estimate. "
+                f"Only {inputs.effects[0].name} gives {what}, so the result is its own estimate. "
                 "Variation between sites cannot be measured, and there is no prediction interval.",
             )
 
