@@ -27,6 +27,8 @@ def describe_faults(error: ValidationError) -> list[str]:
     """One line per fault, each starting with the dotted path of the key."""
     lines = []
     for fault in error.errors(include_url=False):
+        if fault["type"] == "too_short" and len(fault["input"]) >= fault["ctx"]["min_length"]:
+            continue  # only its entries are wrong, and each has its own line
         # Union members and validators add parts to the path that the user never wrote.
         path = [str(part) for part in fault["loc"] if "[" not in str(part)]
         if len(path) > 2 and path[0] == "analyses":
@@ -34,6 +36,8 @@ def describe_faults(error: ValidationError) -> list[str]:
         message = fault["msg"].removeprefix("Value error, ")
         if fault["type"] == "missing":
             message = "this key is required"
+        elif fault["type"] == "too_short":
+            message = f"give at least {fault['ctx']['min_length']}"
         elif fault["type"] != "value_error" and isinstance(fault["input"], str | int | float):
             message += f", not {fault['input']!r}"
         lines.append(f"{'.'.join(path)}: {message}" if path else message)

@@ -66,6 +66,13 @@ def test_the_digest_notices_which_arm_is_the_reference(tmp_path):
     assert read(tmp_path, swapped).digest != read(tmp_path, TEXT).digest
 
 
+def test_a_wrong_entry_of_a_list_is_one_fault_and_an_empty_list_another(tmp_path):
+    with pytest.raises(PlanError, match=r"not 'crud'$"):
+        read(tmp_path, TEXT + 'methods = ["crud"]')
+    with pytest.raises(PlanError, match=r"analyses\.main\.methods: give at least 1$"):
+        read(tmp_path, TEXT + "methods = []")
+
+
 def test_on_refusal_may_stand_in_the_analyses_if_they_all_agree(tmp_path):
     rule, second = 'on_refusal = "exclude"\n', '[analyses.other]\nkind = "standardize"\n'
     assert read(tmp_path, TEXT).on_refusal == "stop"
