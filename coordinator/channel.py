@@ -1,10 +1,11 @@
 """One round: the same request to each site, and their replies checked and counted."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from coordinator.record import Progress
 from coordinator.transports import Transport
+from coordinator.transports.memory import MemoryTransport
 from protocol import messages
 from protocol import wire_pb2 as wire
 from protocol.errors import FederationError
@@ -24,7 +25,8 @@ class Channel:
 
     def exchange(
         self, sites: Sequence[str], activity: str, roster: Roster, asks: Iterable[wire.Ask] = (), scales: bytes = b""
-    ) -> dict[str, wire.Reply]:
+    ) -> Iterator[tuple[str, wire.Reply]]:
+        """Each site with its reply. Nothing is sent until the first is wanted."""
         self.rounds += 1
         request = wire.Request(
             version=WIRE_VERSION,
@@ -45,18 +47,21 @@ class Channel:
             )
         if self._progress:
             self._progress(Progress(self.rounds, activity, len(sites)))
-        answers = self._transport.exchange(dict.fromkeys(sites, message))
-        digest, replies = messages.digest(message), {}
-        for site in sites:
-            self.received_by[site] += len(message)
-            self.sent_by[site] += len(answers[site])
-            reply = replies[site] = messages.parse_reply(answers.pop(site))
-            if reply.version != WIRE_VERSION:
-                raise FederationError(explain(site, "version"))
-            if reply.site != site or reply.request_digest != digest:
-                raise FederationError(
-                    f"The reply from site {site} does not belong to the request of round {self.rounds}."
-                )
-            if reply.signed_key:
-                self.keys[site] = reply.signed_key
-        return replies
+        digest = messages.digest(message)
+        # Sites in this process answer in turn anyway, so their replies need not all be in memory at once.
+        for batch in [[site] for site in sites] if isinstance(self._transport, MemoryTransport) else [sites]:
+            answers = self._transport.exchange(dict.fromkeys(batch, message))
+            for site in batch:
+                self.received_by[site] += len(message)
+                yield site, self._read(site, answers.pop(site), digest)
+
+    def _read(self, site: str, answer: bytes, request_digest: bytes) -> wire.Reply:
+        self.sent_by[site] += len(answer)
+        reply = messages.parse_reply(answer)
+        if reply.version != WIRE_VERSION:
+            raise FederationError(explain(site, "version"))
+        if reply.site != site or reply.request_digest != request_digest:
+            raise FederationError(f"The reply from site {site} does not belong to the request of round {self.rounds}.")
+        if reply.signed_key:
+            self.keys[site] = reply.signed_key
+        return reply

@@ -1,5 +1,6 @@
 """Running a study: all its analyses advance in lock-step, one request to the sites per round."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -16,11 +17,13 @@ from estimators.tasks import Ask, Job, SitesRefused, Sums, Task
 from protocol import messages
 from protocol import wire_pb2 as wire
 from protocol.errors import FederationError
-from protocol.masks import share_bytes, unmask
+from protocol.masks import merge, share_bytes, unmask
 from protocol.plan import Study
 from protocol.refusals import explain
 
 _ACTIVITIES = {"spread": "standard errors", "total": "totals", "scores": "fitting models", "scales": "counting"}
+# Past this, the shares of one sum are added up as they come. Those of hundreds of sites would fill the memory.
+_HELD_BYTES = 64 * 2**20
 
 
 def run_study(study: Study, transport: Transport, progress: Callable[[Progress], None] | None = None) -> StudyRecord:
@@ -32,6 +35,14 @@ def run_study(study: Study, transport: Transport, progress: Callable[[Progress],
 def _single(statistic: Statistic) -> Task[Sums]:
     [sums] = yield [Ask(statistic)]
     return sums
+
+
+def _keep(shares: list[bytes], share: bytes, one: Sum, site: str) -> None:
+    if len(share) != share_bytes(one.size + one.flags, one.words):
+        raise FederationError(f"The reply from site {site} lacks a sum. Check that it runs the same version.")
+    shares.append(share)
+    if len(shares) > 1 and len(shares) * len(share) > _HELD_BYTES:
+        shares[:] = [merge(shares, one.words)]
 
 
 def _decode(one: Sum, shares: Sequence[bytes]) -> Array:
@@ -107,34 +118,33 @@ class _Run:
             [wire.Ask(step=step, numbers=messages.pack_numbers(same[0].numbers)) for step, same in asks.items()],
             messages.pack_numbers([scales[name] for name in catalogue.moments.names] if scales else []),
         )
-        shares = {(site, share.ask, share.label): share for site, reply in replies.items() for share in reply.shares}
-        refusals = {(site, one.step): one for site, reply in replies.items() for one in reply.refusals}
-        for position, (step, same) in enumerate(asks.items()):
-            statistic = same[0].statistic
-            refused = {}
-            for site in replies:
-                if not catalogue.sums_at(site, statistic):
+        shares: dict[tuple[str, str], list[bytes]] = defaultdict(list)
+        refused: dict[str, dict[str, wire.Refusal]] = {step: {} for step in asks}
+        for site, reply in replies:
+            given = {(share.ask, share.label): share.ring for share in reply.shares}
+            refusals = {one.step: one for one in reply.refusals}
+            for position, (step, same) in enumerate(asks.items()):
+                statistic = same[0].statistic
+                if not (sums := catalogue.sums_at(site, statistic)):
                     continue
-                if refusal := refusals.get((site, step), refusals.get((site, ""))):
-                    refused[site] = refusal
-                    self._record.refusals += [refusal_record(name, site, refusal) for name in self._users(step)]
-                else:
-                    self._answered[site, statistic] = self._answered.get((site, statistic), 0) + 1
-            sums = {} if refused else {one.label: self._add(one, position, shares) for one in statistic.sums}
+                if refusal := refusals.get(step, refusals.get("")):
+                    refused[step][site] = refusal
+                    continue
+                self._answered[site, statistic] = self._answered.get((site, statistic), 0) + 1
+                for one in sums:
+                    _keep(shares[step, one.label], given.get((position, one.label), b""), one, site)
+        for step, same in asks.items():
+            for site, refusal in refused[step].items():
+                self._record.refusals += [refusal_record(name, site, refusal) for name in self._users(step)]
+            error = _refused(refused[step]) if refused[step] else None
+            totals = (
+                {} if error else {s.label: _decode(s, shares.pop((step, s.label), [])) for s in same[0].statistic.sums}
+            )
             for ask in same:
-                ask.done, ask.result, ask.error = True, sums, _refused(refused) if refused else None
+                ask.done, ask.result, ask.error = True, totals, error
 
     def _users(self, step: str) -> list[str | None]:
         return list(self._catalogue.users.get(step, [None]))
-
-    def _add(self, one: Sum, position: int, shares: Mapping[tuple[str, int, str], wire.Share]) -> Array:
-        rings = []
-        for site in one.sites:
-            share = shares.get((site, position, one.label))
-            rings.append(b"" if share is None else share.ring)
-            if len(rings[-1]) != share_bytes(one.size + one.flags, one.words):
-                raise FederationError(f"The reply from site {site} lacks a sum. Check that it runs the same version.")
-        return _decode(one, rings)
 
     def _sites(self, counts: Sums) -> Iterator[SiteRecord]:
         catalogue, channel = self._catalogue, self._channel

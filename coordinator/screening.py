@@ -62,7 +62,8 @@ def screen(study: Study, channel: Channel) -> Screening:
     reasons: dict[str, dict[str | None, wire.Refusal]] = {}
     steps: dict[str, dict[str, wire.Refusal]] = {}
     while not all(job.error for job in catalogue.jobs.values()):
-        replies = channel.exchange(catalogue.sites, "checking the plan against each site's policy", catalogue.roster)
+        activity = "checking the plan against each site's policy"
+        replies = dict(channel.exchange(catalogue.sites, activity, catalogue.roster))
         blocking: dict[str, dict[str | None, wire.Refusal]] = {}
         steps = {}
         for site, reply in replies.items():

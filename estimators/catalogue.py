@@ -44,8 +44,7 @@ class Catalogue:
         self.jobs: dict[str, Job[Findings]] = {}
         for name in study.analyses:
             self._build(name)
-        self._sums_at: dict[tuple[str, str], list[Sum]] = {}
-        self._exposure: dict[tuple[str, str], dict[tuple[bool, bool], int]] = {}
+        self._sums_at: dict[str, dict[str, list[Sum]]] = {}
 
     def _build(self, name: str) -> None:
         scope, options = Scope(self, name), self.study.analyses[name]
@@ -68,21 +67,21 @@ class Catalogue:
 
     def sums_at(self, site: str, statistic: Statistic) -> list[Sum]:
         """The sums of a statistic that a site contributes to."""
-        key = (site, statistic.step)
-        if key not in self._sums_at:
-            self._sums_at[key] = [one for one in statistic.sums if site in one.sites]
-        return self._sums_at[key]
+        if statistic.step not in self._sums_at:
+            by_site: dict[str, list[Sum]] = {}
+            for one in statistic.sums:
+                for contributor in one.sites:
+                    by_site.setdefault(contributor, []).append(one)
+            self._sums_at[statistic.step] = by_site
+        return self._sums_at[statistic.step].get(site, [])
 
     def exposure(self, site: str, statistic: Statistic) -> dict[tuple[bool, bool], int]:
         """How many numbers one answer holds, by whether they are masked and whether they are attributable."""
-        key = (site, statistic.step)
-        if key not in self._exposure:
-            sizes: dict[tuple[bool, bool], int] = {}
-            for one in self.sums_at(site, statistic):
-                kind = (len(one.sites) > 1, self.attribution.attributable(site, one))
-                sizes[kind] = sizes.get(kind, 0) + one.size
-            self._exposure[key] = sizes
-        return self._exposure[key]
+        sizes: dict[tuple[bool, bool], int] = {}
+        for one in self.sums_at(site, statistic):
+            kind = (len(one.sites) > 1, self.attribution.attributable(site, one))
+            sizes[kind] = sizes.get(kind, 0) + one.size
+        return sizes
 
     @cached_property
     def attribution(self) -> Attribution:

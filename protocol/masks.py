@@ -132,8 +132,7 @@ class Masker:
         return self._pair_keys[peer]
 
 
-def unmask(shares: Sequence[bytes], words: int) -> NDArray[np.float64]:
-    """The total of all contributors' values. Anything less than one share from each is an error, never a number."""
+def _added(shares: Sequence[bytes], words: int) -> ring.Limbs:
     lengths = {len(share) for share in shares}
     if len(lengths) != 1 or 0 in lengths or len(shares[0]) % (8 * words):
         raise FederationError(
@@ -142,7 +141,17 @@ def unmask(shares: Sequence[bytes], words: int) -> NDArray[np.float64]:
     total = ring.from_bytes(shares[0], words).astype(np.int64)
     for share in shares[1:]:
         total += ring.from_bytes(share, words)
-    numbers = ring.decode(total)
+    return total
+
+
+def merge(shares: Sequence[bytes], words: int) -> bytes:
+    """One share that stands for several, so that they need not all be kept until the last has come."""
+    return ring.to_bytes(_added(shares, words))
+
+
+def unmask(shares: Sequence[bytes], words: int) -> NDArray[np.float64]:
+    """The total of all contributors' values. Anything less than one share from each is an error, never a number."""
+    numbers = ring.decode(_added(shares, words))
     if numbers[-1] != 0:
         raise FederationError(
             "The masks of a sum did not cancel: a site's share is missing, or a site approved the study anew while it "
