@@ -142,8 +142,10 @@ class _ClassifierState(State):
                 absent = absent | flags[line + rows.cohort.covariates[name].astype(int)]
                 line += count
             logits = np.where(np.broadcast_to(absent, (rows.size, model.count)).T, -np.inf, logits)
-        odds = np.exp(logits - np.maximum(logits.max(0), -1e300))
-        self.probabilities = (odds / np.maximum(odds.sum(0), 1.0)).T
+        odds = logits - np.maximum(logits.max(0), -1e300)
+        np.exp(odds, out=odds)
+        odds /= np.maximum(odds.sum(0), 1.0)
+        self.probabilities = odds.T
 
     @cached_property
     def weighted_columns(self) -> Array:

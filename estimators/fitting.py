@@ -10,9 +10,10 @@ import numpy as np
 from estimators.cells import table
 from estimators.cohort import Array, Cohort
 from estimators.dual import value_of
+from estimators.families import POISSON
 from estimators.information import Information, independent_columns
 from estimators.local import Local
-from estimators.models import Fitted, Model
+from estimators.models import Fitted, Model, Regression
 from estimators.penalty import Penalties
 from estimators.scores import Census, Scores, ancestors, split_numbers
 from estimators.statistic import Statistic, Sum
@@ -139,11 +140,17 @@ class Fitter:
             creeping = creeping + 1 if longest > 0.5 and gain < 0.02 * weight / rows and length > 1e-5 else 0
             if creeping == 2 and "ridge" not in penalties.strengths:
                 raise FitError(model, True, self._largest(step))
-            step = step * min(1.0, _LONGEST_STEP / length)
+            step = step * min(1.0, self._reach(count) / length)
             numbers = self._moved(numbers, step)
             if self._predictor_sd(numbers, spread) > _SEPARATED_SD:
                 raise self._runaway(numbers)
         raise FitError(model, False, self._largest(step))
+
+    def _reach(self, count: int) -> float:
+        """A log link starts gently: a full first step overshoots on an outlier, and its site refuses that as steep."""
+        if isinstance(self.model, Regression) and self.model.family is POISSON:
+            return min(_LONGEST_STEP, 0.1 * 2.0**count)
+        return _LONGEST_STEP
 
     def _moved(self, numbers: Array, step: Array) -> Array:
         return np.concatenate([numbers[: self.model.size] + step, numbers[self.model.size :]])
@@ -166,6 +173,18 @@ class Fitter:
     def _runaway(self, numbers: Array) -> FitError:
         return FitError(self.model, True, self._largest(numbers))
 
+    def fit_alone(self, local: Local, upstream: Array) -> Fit:
+        """Newton's steps on these rows alone."""
+        job = Job(lambda: self._newton(dict(self.census.compute(local, upstream)), upstream))
+        job.advance()
+        while asks := job.open_asks():
+            asks[0].result, asks[0].done = self.scores.compute(local, asks[0].numbers), True
+            job.advance()
+        if job.error:
+            raise job.error
+        fit: Fit = job.result
+        return fit
+
     def fit_in_place(self, local: Local, given: Mapping[Fitted, Array]) -> Fit:
         """The fit on this site's rows alone, with the information at the final coefficients."""
         model = self.model
@@ -175,14 +194,7 @@ class Fitter:
         if key not in local.kept:
             # These steps never leave the site, so the gate need not see their weights.
             private = replace(local, loads={}, supports={})
-            job = Job(lambda: self._newton(dict(self.census.compute(private, upstream)), upstream))
-            job.advance()
-            while asks := job.open_asks():
-                asks[0].result, asks[0].done = self.scores.compute(private, asks[0].numbers), True
-                job.advance()
-            if job.error:
-                raise job.error
-            fit = job.result
+            fit = self.fit_alone(private, upstream)
             if fit.steps and not model.linear:
                 _, _, matrix = self.scores.read(self.scores.compute(private, np.concatenate([fit.numbers, upstream])))
                 fit = fit.informed(matrix)

@@ -128,16 +128,22 @@ class Spread(Statistic):
             moved = matrix.any(1)
             if moved.any():
                 projections[item] = places[moved], matrix[moved]
-        products = cross_products(self.count, local.cohort, self._study.sites[local.site].survey)
+        # A site's rows leave most other sites' estimands alone, so it works on those that it moves.
+        moving = np.unique(np.concatenate([np.empty(0, int), *(places for places, _ in projections.values())]))
+        projections = {item: (moving.searchsorted(places), matrix) for item, (places, matrix) in projections.items()}
+        products = cross_products(len(moving), local.cohort, self._study.sites[local.site].survey)
         for rows in local.blocks(split_numbers(self._total.fitted, numbers, local.site)):
-            influence = np.zeros((self.count, rows.size))
+            influence = np.zeros((len(moving), rows.size))
             for item, (places, matrix) in projections.items():
                 if isinstance(item, Model):
                     influence[places] += matrix @ rows.state(item).scores().T
                 else:
                     influence[places] += matrix @ np.concatenate([value_of(t).T for t in item.evaluate(rows).values()])
             products.add(rows.cohort, influence)
-        return {"spread": products.total()[np.tril_indices(self.count)]}
+        lower = np.tri(len(moving), dtype=bool)
+        packed = np.zeros(self.count * (self.count + 1) // 2)
+        packed[np.add.outer(moving * (moving + 1) // 2, moving)[lower]] = products.total()[lower]
+        return {"spread": packed}
 
     def read(self, packed: Array) -> Array:
         covariance = np.zeros((self.count, self.count))

@@ -82,8 +82,11 @@ class OwnFits(Statistic):
         for shared in self._models:
             model = replace(shared, sites=(local.site,))
             model.fitter = Fitter(model, self.step, self._scope.scales)
+            picked = model.picked(local.cohort)
+            # These steps never leave the site, so they need only the arm's rows, and the gate need not see them.
+            own = Local(local.cohort if picked is None else local.cohort.take(picked), local.scales)
             try:
-                fit = model.fitter.fit_in_place(local, {})
+                fit = model.fitter.fit_alone(own, np.empty(0))
             except FitError:
                 return {"fits": np.array([1.0, 0, 0])}
             if 0 < fit.rows < _ROWS_PER_COEFFICIENT * model.size or (fit.rows and not fit.kept.any()):
