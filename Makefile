@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PROTOC_VENV ?= .venv/protoc
 
-.PHONY: demo test test-slow lint reference stubs
+.PHONY: bench demo test test-slow lint reference stubs
 
 demo: .venv/.product
 	$(BIN)/fedcausal demo
@@ -12,6 +12,10 @@ test: .venv/.dev
 
 test-slow: .venv/.dev
 	$(BIN)/pytest -m slow
+
+# As in: make bench ARGS="sandwich startup"
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -40,5 +44,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev,flower,postgres]"
+	$(BIN)/python -m pip install --quiet -e ".[bench,dev,flower,postgres]"
 	touch $@ .venv/.product

@@ -1,0 +1,1 @@
+"""Measurements of speed, scale and calibration. Run them with `python -m benchmarks`."""

@@ -1,0 +1,70 @@
+"""`python -m benchmarks [NAME ...]` prints a Markdown table of speed and scale.
+
+`python -m benchmarks calibration ...` measures coverage and the size of tests instead.
+"""
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+NAMES = ("million", "sandwich", "balancing", "network", "rows", "startup", "stroke")
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def _options(argv: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
+    parser.add_argument("--stroke", type=Path, metavar="FILE", help="the International Stroke Trial's CSV file")
+    parser.add_argument("--clock", choices=("wall", "cpu"), default="wall", help="cpu is steadier on a busy machine")
+    options = parser.parse_args(argv)
+    if unknown := [name for name in options.names if name not in NAMES]:
+        parser.error(f"there is no benchmark '{unknown[0]}'; choose from {', '.join(NAMES)}")
+    if options.stroke is None and "stroke" in options.names:
+        parser.error("the stroke benchmark needs its data: add --stroke FILE")
+    if options.stroke is not None and not options.stroke.is_file():
+        parser.error(f"there is no file {options.stroke}")
+    return options
+
+
+def main(argv: Sequence[str]) -> int:
+    """The exit status is 1 if any numbers were wrong, and 2 for bad input. A missed goal shows only in the table."""
+    if argv and argv[0] == "calibration":
+        return int(import_module("benchmarks.calibration").main(list(argv[1:])) or 0)
+    options = _options(argv)
+    from benchmarks.agreement import WrongResult
+    from benchmarks.machine import describe
+    from benchmarks.table import Line, table
+    from benchmarks.timing import Timer
+
+    names = options.names or [name for name in NAMES if name != "stroke" or options.stroke]
+    try:
+        modules = {name: import_module(f"benchmarks.{name}") for name in names}
+    except ModuleNotFoundError as error:
+        print(f'{error.name} is not installed. Install the peers with: pip install -e ".[bench]"', file=sys.stderr)
+        return 2
+    if not options.names and not options.stroke:
+        print("Leaving out stroke, which needs --stroke FILE.", file=sys.stderr)
+    lines, status, start = [], 0, time.perf_counter()
+    for name, module in modules.items():
+        print(f"Measuring {name} ...", file=sys.stderr)
+        try:
+            for line in module.measure(Timer(options.clock), *([options.stroke] if name == "stroke" else [])):
+                lines.append(line)
+        except WrongResult as error:
+            lines.append(Line(f"`{name}`", "**failed**"))
+            print(error, file=sys.stderr)
+            status = 1
+    clock = "wall-clock" if options.clock == "wall" else "processor"
+    minutes = (time.perf_counter() - start) / 60
+    print(f"{table(lines)}\n\n{describe()}\nTimes are {clock} times. The run took {minutes:.0f} min.")
+    return status
+
+
+if __name__ == "__main__":
+    # Before numpy loads, so that both sides of every comparison get one thread.
+    os.environ.update(dict.fromkeys(_THREADS, "1"))
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,79 @@
+"""The rounds and bytes of a study too large to run here.
+
+A plan fixes the length of every message, so only the number of Newton steps has to come from a real run.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from benchmarks.table import seconds, size
+from coordinator.rounds import run_study
+from estimators.catalogue import Catalogue
+from fedcausal.inputs import as_cohorts
+from fedcausal.memory import memory_federation
+from protocol import messages
+from protocol import wire_pb2 as wire
+from protocol.masks import share_bytes
+from protocol.plan import parse_study
+from protocol.roster import Roster
+from site_agent.policy import Policy
+
+ROUND_TRIP = 0.1
+# Bytes a second: 100 Mbit/s at each site, and 1 Gbit/s at the coordinator.
+SITE_LINK, COORDINATOR_LINK = 100e6 / 8, 1e9 / 8
+
+
+class Round(NamedTuple):
+    """Bytes to one site, and from it."""
+
+    request: float
+    reply: float
+
+
+class Schedule:
+    """Runs a study in memory, and notes what each round asked for."""
+
+    def __init__(self, plan: Mapping[str, Any], rows: pd.DataFrame) -> None:
+        study = parse_study(plan)
+        self._statistics = Catalogue(study, Roster()).statistics
+        self._transport = memory_federation(study, as_cohorts(study, rows, "site", None)[0], Policy())
+        self._asked: list[list[str]] = []
+        self._key_bytes = 0.0
+        self.record = run_study(study, self)
+
+    def exchange(self, requests: Mapping[str, bytes]) -> dict[str, bytes]:
+        request = messages.parse_request(next(iter(requests.values())))
+        # Steps are numbered afresh in each plan, but their descriptions stay the same.
+        self._asked.append([self._statistics[ask.step].what for ask in request.asks])
+        if request.keys:
+            self._key_bytes = wire.Request(keys=request.keys).ByteSize() / len(request.keys)
+        return self._transport.exchange(requests)
+
+    def rounds_of(self, plan: Mapping[str, Any]) -> list[Round]:
+        """The same rounds under a plan with other sites or fewer methods. Labels and framing are not counted."""
+        catalogue = Catalogue(parse_study(plan), Roster())
+        statistics = {one.what: one for one in catalogue.statistics.values()}
+        rounds = []
+        for asked in self._asked:
+            if not asked:
+                rounds.append(Round(0, self._key_bytes))
+            elif steps := [statistics[what] for what in asked if what in statistics]:
+                sums = [one for step in steps for one in catalogue.sums_at(catalogue.sites[0], step)]
+                request = self._key_bytes * len(catalogue.sites) + 8 * sum(step.inputs for step in steps)
+                rounds.append(Round(request, sum(share_bytes(one.size + one.flags, one.words) for one in sums)))
+        return rounds
+
+
+def on_paper(rounds: Sequence[Round], sites: int) -> str:
+    """Time on the wire, if in each round all requests go out before any reply comes back."""
+    received, sent = map(sum, zip(*rounds, strict=True))
+    moving = (sent + received) * max(1 / SITE_LINK, sites / COORDINATOR_LINK)
+    text = (
+        f"{len(rounds)} rounds; a site sends {size(sent)} and receives {size(received)}; "
+        f"{seconds(len(rounds) * ROUND_TRIP)} of latency and {seconds(moving)} of transfer"
+    )
+    if (longest := max(map(max, rounds))) > messages.MAX_MESSAGE_BYTES:
+        text += f"; it cannot run, as a message of {size(longest)} is over the limit"
+    return text
