@@ -47,7 +47,7 @@ class Study(Section):
     name: str = Field("Untitled study", description="The title of the report.")
     treatment: Treatment
     outcome: Outcome
-    covariates: dict[str, DeclaredCovariate] = {}
+    covariates: dict[str, DeclaredCovariate] = Field({}, description="What was measured before treatment.")
     sites: dict[str, SitePlan] = Field(min_length=1)
     populations: dict[str, tuple[str, ...]] = Field({}, description="Small sites that are reported as one.")
     analyses: dict[str, AnalysisOptions] = Field(min_length=1)

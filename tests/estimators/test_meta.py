@@ -96,7 +96,7 @@ def test_one_site_reproduces_that_site():
     results = fedcausal.run(plan_with(plan, CRUDE, knapp_hartung=True), data)
     own, pooled = (one(results.estimates, analysis=name, measure="difference") for name in ("sites", "pool"))
     assert list(pooled[["estimate", "se", "lower", "p"]]) == pytest.approx(list(own[["estimate", "se", "lower", "p"]]))
-    assert "Only s0 gives the difference" in said(results)
+    assert "Only s0 gives an effect of B against A" in said(results)
 
 
 def test_subgroups_are_pooled_apart():
