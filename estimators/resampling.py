@@ -21,7 +21,7 @@ from estimators.spread import Block
 from estimators.statistic import Sum
 from estimators.tasks import Ask, Sums, Task
 from estimators.totals import Total, Totals
-from protocol.errors import AnalysisError
+from protocol.errors import AnalysisError, Refused
 from protocol.messages import MAX_MESSAGE_BYTES
 from protocol.options.base import ModelOptions
 from protocol.roster import CROWD
@@ -73,6 +73,7 @@ class _ReplicateTotals(Replicated):
         layouts = {part: layout for part, layout in total.layouts.items() if local.site in part.sites}
         sums = {part: np.zeros((count, layout.size)) for part, layout in layouts.items()}
         largest = {part: np.zeros_like(sums[part]) for part in layouts if _may_be_thin(part)}
+        reached = {part: np.zeros(layouts[part].size) for part in largest}
         used = {item for layout in layouts.values() for item in layout.fitted}
         sent = [model for model in total.models if model in used and model.sites != (local.site,) and not model.linear]
         for whole, replicates, weights in replay.blocks():
@@ -86,8 +87,12 @@ class _ReplicateTotals(Replicated):
                     sums[part][replicate] += terms.sum(axis=1)
                     if part in largest:
                         np.maximum(largest[part][replicate], terms.max(axis=1), out=largest[part][replicate])
+                        reached[part] += 0 if replicate else np.count_nonzero(terms, axis=1)
         for part, heaviest in largest.items():
             places = list(_weight_columns(part, total))
+            # Classes of a fitted score are known only now, so `check_traced` could not count their rows.
+            if any(0 < rows < 2 * local.min_cell for rows in reached[part][places]):
+                raise Refused("too_few_to_resample")
             shares = heaviest[:, places] / np.maximum(sums[part][:, places], np.finfo(float).tiny)
             local.supports[total.labels[part]] = Support((), line_shares=shares.max(axis=1, initial=0))
         rows_first = {part: np.insert(values, 0, local.cohort.size, axis=1) for part, values in sums.items()}

@@ -205,9 +205,12 @@ def estimate_with_overlap(
     except AnalysisError as error:
         for group in groups:
             if group.participation.job.error is error and "separat" in str(error):
+                # The fit's own advice is a ridge penalty, which here would only hide the extrapolation.
+                cause = str(error).partition(". ")[0]
                 raise AnalysisError(
                     f"There is no overlap between {group.title} and the target {group.options.target}: the covariates "
-                    f"tell their patients apart, so no weights can make one stand for the other. {error}"
+                    f"tell their patients apart, so no weights can make one stand for the other. {cause}. "
+                    "Restrict the target to patients whom the trials could have enrolled, or merge rare levels."
                 ) from None
         # A refusal of the diagnostics ends the analysis at that site, and is then the cause to report.
         causes = [overlap.error for overlap in overlaps if overlap.error and "analysis_ended" in str(error)]

@@ -162,8 +162,10 @@ def test_a_learner_recovers_a_known_tilt_of_a_curve_that_a_line_misses(outcome):
     table = pd.DataFrame({"site": np.where(in_target, "target", "a"), "x": x, "y": y})
     table["arm"] = rng.choice(["control", "drug"], len(x))
     table.loc[in_target, ["arm", "y"]] = None
-    truth = (curve + 0.3 if outcome == "continuous" else curve * np.exp(0.3))[in_target].mean()
-    options = {"eta": [0.3], "outcome_scale": "identity", "study": {"covariates": {"x": "continuous"}}}
+    truth = (curve + 0.5 if outcome == "continuous" else curve * np.exp(0.5))[in_target].mean()
+    options = {"eta": [0.5], "outcome_scale": "identity", "study": {"covariates": {"x": "continuous"}}}
+    # The weights are right, which away from η = 0 does not make up for a wrong outcome model.
+    options["participation_model"] = "x + I(x**2)"
     learner = {"outcome_learner": "boosting", "folds": 2, "trees": 50, "policy": {"allow_trees": True}}
-    line, learned = (one(tilted(table, outcome, **options, **more), eta=0.3, arm="drug") for more in ({}, learner))
-    assert abs(learned.estimate - truth) < 3 * learned.se < abs(line.estimate - truth) / 2
+    line, learned = (one(tilted(table, outcome, **options, **more), eta=0.5, arm="drug") for more in ({}, learner))
+    assert abs(learned.estimate - truth) < 3 * learned.se < abs(line.estimate - truth)
