@@ -15,7 +15,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 
-from site_agent.dialer import Line, keep_attending
+from site_agent.dialer import Line, keep_attending, log
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,12 @@ def _serve(pipe: Connection, inherited: list[Connection]) -> None:
         os._exit(0)
 
     threading.Thread(target=leave_with_the_launcher, daemon=True).start()
-    keep_attending(assignment.site, lambda: assignment.line, assignment.make_handler())
+
+    def connected() -> None:
+        # From here on, a lost connection means that the caller has ended, which is no news to it.
+        log.addFilter(lambda record: record.module != "dialer")
+
+    keep_attending(assignment.site, lambda: assignment.line, assignment.make_handler(), connected)
 
 
 def main() -> None:

@@ -20,7 +20,7 @@ from protocol.errors import FederationError, InputError
 from protocol.files import write_atomically
 from protocol.identity import Identity, fingerprint
 from protocol.link import site_label
-from protocol.stored import private_folder, read_secret, write_secret
+from protocol.stored import STORED_FORMAT, private_folder, read_secret, write_secret
 from site_agent.audit import AuditLog
 from site_agent.dialer import Line
 from site_agent.home import Settings, SiteHome, check_proxy
@@ -42,9 +42,8 @@ def _credentials(charter: Charter, pem: bytes) -> Credentials:
 def _default_policy() -> str:
     fields = Policy.model_fields.items()
     rules = (f"# {field.description}\n{name} = {json.dumps(field.default)}\n" for name, field in fields)
-    return "# This site's disclosure policy. A study keeps the policy that it was approved under.\n\n" + "\n".join(
-        rules
-    )
+    heading = "# This site's disclosure policy. A study keeps the policy that it was approved under.\n"
+    return "\n".join([f"{heading}format = {STORED_FORMAT}\n", *rules])
 
 
 def _obtain_certificate(folder: Path, site: str, charter: Charter, guest: Line, token: bytes | None) -> None:

@@ -162,7 +162,7 @@ class FlowerRelay:
                 reply = f"could not be asked through the SuperLink ({type(error).__name__})"
             self._outcomes.put(_Outcome(node, parcel, reply))
 
-        threading.Thread(target=ask, daemon=True).start()
+        threading.Thread(target=ask, name="fedcausal-flower", daemon=True).start()
 
     def _identify(self, node: int, reply: Message | str) -> None:
         if node not in self._strangers:

@@ -23,7 +23,8 @@ from site_agent.membership import own_line
 from tests.command_line import command
 from tests.deployment.consortium import Consortium, eventually, succeeded
 
-SITES = ("once", "late", "stale", "foreign", "revoked", "poser", "renewing", "proxied", "copied", "Zürich / ../x")
+AWKWARD = "Zürich / ../x"
+SITES = ("once", "late", "stale", "foreign", "revoked", "poser", "renewing", "proxied", "copied", "older", AWKWARD)
 
 
 @pytest.fixture(scope="module")
@@ -175,10 +176,17 @@ def test_a_site_dials_through_the_proxy_that_it_was_given(consortium, monkeypatc
     assert "through the proxy" in cut_off.err and "secret" not in cut_off.err
 
 
+def test_a_certificate_file_from_a_newer_version_asks_for_an_upgrade(consortium):
+    folder = joined(consortium, "older").folder
+    for name, action in (("tls.pem", "status"), ("guest.pem", "renew")):
+        (folder / name).write_bytes((folder / name).read_bytes().replace(b"format 1", b"format 2", 1))
+        assert f"{name} has format 2" in consortium.site("older", action).err
+
+
 def test_an_awkward_name_stays_a_name(consortium):
-    joined(consortium, SITES[-1])
-    assert ": reached" in succeeded(consortium.site(SITES[-1], "status"))
-    assert SITES[-1] in succeeded(consortium.coordinator("status"))
+    joined(consortium, AWKWARD)
+    assert ": reached" in succeeded(consortium.site(AWKWARD, "status"))
+    assert AWKWARD in succeeded(consortium.coordinator("status"))
     assert not any(path.is_dir() for path in (consortium.federation / "sites").iterdir())
 
 

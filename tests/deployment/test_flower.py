@@ -42,6 +42,11 @@ def inside_flower(monkeypatch):
     monkeypatch.setattr(sys, "tracebacklimit", 1000, raising=False)
     # The halves share this process, so a node must not add a handler that prints the coordinator's lines too.
     monkeypatch.setattr(client, "logging_to_terminal", lambda *_, **__: nullcontext())
+    yield
+    # A run that stops early leaves nodes at work in folders that the next test replaces.
+    for thread in threading.enumerate():
+        if thread.name == "fedcausal-flower":
+            thread.join()
 
 
 def context(node=0, node_config=None, run_config=None):

@@ -83,9 +83,10 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGKILL"])
-def test_a_script_without_a_main_guard_leaves_no_process_and_no_noise(tmp_path, ending):
+def test_a_script_without_a_main_guard_leaves_no_process_and_no_noise(tmp_path, monkeypatch, ending):
     script = tmp_path / "script.py"
     script.write_text(SCRIPT % ending)
+    monkeypatch.delenv("GRPC_VERBOSITY", raising=False)
     root = str(Path(__file__).parents[2])
     done = subprocess.run(
         [sys.executable, script], env={**os.environ, "PYTHONPATH": root}, capture_output=True, text=True, timeout=60

@@ -1,4 +1,4 @@
-"""Runs every command of docs/coordinator.md and docs/hospital.md as written there, each in a real process."""
+"""Runs every command of docs/coordinator.md and docs/hospital.md as written there."""
 
 import os
 import re
@@ -6,6 +6,7 @@ import shlex
 import shutil
 import signal
 import stat
+from contextlib import chdir
 
 import pytest
 
@@ -21,17 +22,23 @@ DOCUMENTED = re.findall(r"^\$ fedcausal (.*)$", PAGES, re.MULTILINE)
 class Reader:
     """Someone who types the pages' commands, with their own address and fingerprint."""
 
-    def __init__(self, consortium):
-        self.consortium = consortium
+    def __init__(self, consortium, every_command_apart):
+        self.consortium, self.every_command_apart = consortium, every_command_apart
         self.blanks = {"trials.example.org:8443": consortium.address}
         self.typed = set()
 
-    def start(self, place, beginning, **options):
+    def words(self, beginning):
         (line,) = [line for line in DOCUMENTED if line.startswith(beginning)]
         self.typed.add(line)
-        return self.consortium.start(place, *(self.blanks.get(word, word) for word in shlex.split(line)), **options)
+        return [self.blanks.get(word, word) for word in shlex.split(line)]
+
+    def start(self, place, beginning, **options):
+        return self.consortium.start(place, *self.words(beginning), **options)
 
     def run(self, place, beginning, **options):
+        if not (options or self.every_command_apart):
+            with chdir(place):
+                return succeeded(command(*self.words(beginning)))
         process = self.start(place, beginning, **options)
         assert process.finish() == 0, process.output
         return process.output
@@ -46,9 +53,11 @@ class Reader:
             os.close(terminal)
 
 
-def test_the_walkthroughs_reach_the_in_memory_result_though_every_party_is_killed_on_the_way(tmp_path):
+# Whatever serves or runs is always a real process. Starting one for each short command too is slow.
+@pytest.mark.parametrize("apart", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["services", "all"])
+def test_the_walkthroughs_reach_the_in_memory_result_though_every_party_is_killed_on_the_way(tmp_path, apart):
     with Consortium(tmp_path) as consortium:
-        reader, office = Reader(consortium), consortium.office
+        reader, office = Reader(consortium, apart), consortium.office
         north, island = consortium.place("north"), consortium.place("island")
         tray, usb = consortium.federation / "exchange/island", island / "usb"
 
