@@ -59,7 +59,7 @@ class Moments(Statistic):
             for number, (sites, numerics) in enumerate(self._groups)
         ]
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The order in which scales travel."""
         return [numeric.text for _, numerics in self._groups for numeric in numerics]

@@ -2,7 +2,8 @@
 
 Two neighbouring sites agree on a key (X25519) and expand it (HKDF, then AES in counter mode) into a mask as long as
 the vector. One adds the mask and the other subtracts it, so the masks cancel in the total over all contributors and in
-no smaller total. A mask depends on the request, the label and the contributors, so it never covers other content.
+no smaller total. Each request has its own keys, and each sum in it its own nonce, which depends on the label and the
+contributors. So a mask never covers other content.
 """
 
 import hashlib
@@ -11,7 +12,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF, HKDFExpand
 from numpy.typing import ArrayLike, NDArray
@@ -22,8 +23,8 @@ from protocol.identity import KEY_BYTES, Identity, framed, verify
 
 _KEY_PURPOSE = "mask key"
 _HASH = SHA256()
-# Every stream has a key of its own, so its counter can start at zero.
-_FROM_ZERO = modes.CTR(bytes(16))
+# The other four bytes of AES's block count through the mask, which is enough for 64 GB.
+_NONCE_BYTES = 12
 # The same key is put to many simulated sites in one process, and the answer depends on nothing but the arguments.
 _verify = lru_cache(maxsize=2048)(verify)
 
@@ -57,6 +58,31 @@ def neighbours(site: str, contributors: Sequence[str], plan_digest: bytes) -> li
     return sorted({order[(place + step) % size] for step in range(-reach, reach + 1)} - {site})
 
 
+class _Streams:
+    """The masks of one request. A cipher is set up once for each peer, as that costs more than most masks do."""
+
+    def __init__(self, request_digest: bytes) -> None:
+        self.request_digest = request_digest
+        self._context = framed("fedcausal mask 1", request_digest)
+        self._ciphers: dict[bytes, CipherContext] = {}
+        self._uses: dict[bytes, bytes] = {}
+
+    def nonce(self, use: bytes) -> bytes:
+        nonce = hashlib.sha256(use).digest()[:_NONCE_BYTES].ljust(16, b"\0")
+        # The coordinator writes the plan, so it could search for two labels with the same short hash.
+        if self._uses.setdefault(nonce, use) != use:
+            raise Refused("bad_key", detail="two sums of one request would have the same mask")
+        return nonce
+
+    def cipher(self, pair_key: bytes, nonce: bytes) -> CipherContext:
+        if pair_key in self._ciphers:
+            self._ciphers[pair_key].reset_nonce(nonce)
+        else:
+            key = HKDFExpand(_HASH, KEY_BYTES, self._context).derive(pair_key)
+            self._ciphers[pair_key] = Cipher(algorithms.AES(key), modes.CTR(nonce)).encryptor()
+        return self._ciphers[pair_key]
+
+
 class Masker:
     """One site's side of the masked sums of one approval."""
 
@@ -73,6 +99,7 @@ class Masker:
         self._offered: dict[str, bytes] = {}
         self._pair_keys: dict[str, bytes] = {}
         self._peers: dict[tuple[str, ...], list[str]] = {}
+        self._streams = _Streams(b"")
 
     @cached_property
     def signed_key(self) -> bytes:
@@ -95,13 +122,14 @@ class Masker:
         if not peers:
             return ring.to_bytes(limbs)
         _, roster_digest = _circle(tuple(contributors), self._plan_digest)
-        context = framed("fedcausal mask 1", request_digest, label, roster_digest, repr(limbs.shape))
+        if self._streams.request_digest != request_digest:
+            self._streams = _Streams(request_digest)
+        nonce = self._streams.nonce(framed(label, roster_digest, repr(limbs.shape)))
         # Each peer's stream is written over the last one's, and `mask` is a view of it.
         zeros, stream = bytes(4 * limbs.size), bytearray(4 * limbs.size)
         mask = ring.from_bytes(stream, words)
         for peer in peers:
-            key = HKDFExpand(_HASH, KEY_BYTES, context).derive(self._pair_key(peer))
-            Cipher(algorithms.AES(key), _FROM_ZERO).encryptor().update_into(zeros, stream)
+            self._streams.cipher(self._pair_key(peer), nonce).update_into(zeros, stream)
             if self._site < peer:
                 limbs += mask
             else:

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy.sparse.csgraph import connected_components
 
-from protocol import ring
+from protocol import masks, ring
 from protocol.errors import FederationError, InputError, Refused
 from protocol.identity import Identity, fingerprint, framed, verify
-from protocol.masks import Masker, neighbours, share_bytes, unmask
+from protocol.masks import Masker, merge, neighbours, share_bytes, unmask
 
 PLAN, REQUEST = b"p" * 32, b"r" * 32
 
@@ -94,10 +94,33 @@ def test_one_share_is_uniform_noise_where_a_lone_share_is_not():
 def test_no_two_requests_labels_or_rosters_share_a_mask():
     names, maskers = federation(4)
     uses = [(names, REQUEST, "x"), (names, b"q" * 32, "x"), (names, REQUEST, "y"), (names[:3], REQUEST, "x")]
-    masks = [maskers[0].mask(np.zeros(20), *use, 2) for use in uses]
-    assert maskers[0].mask(np.zeros(20), names[::-1], REQUEST, "x", 2) == masks[0]
-    for first, second in combinations(masks, 2):
+    drawn = [maskers[0].mask(np.zeros(20), *use, 2) for use in uses]
+    assert maskers[0].mask(np.zeros(20), names[::-1], REQUEST, "x", 2) == drawn[0]
+    for first, second in combinations(drawn, 2):
         assert (ring.from_bytes(first, 2) != ring.from_bytes(second, 2)).all()
+
+
+def test_a_mask_does_not_depend_on_the_sums_before_it():
+    names, maskers = federation(3)
+    _, fresh = federation(3)
+    maskers[0].mask(np.zeros(6), names, REQUEST, "first", 2)
+    assert maskers[0].mask([1.0], names, REQUEST, "x", 4) == fresh[0].mask([1.0], names, REQUEST, "x", 4)
+
+
+def test_two_sums_whose_nonces_clash_are_refused(monkeypatch):
+    monkeypatch.setattr(masks, "_NONCE_BYTES", 0)
+    names, maskers = federation(3)
+    maskers[0].mask([1.0], names, REQUEST, "x", 2)
+    with pytest.raises(Refused, match="bad_key"):
+        maskers[0].mask([1.0], names, REQUEST, "y", 2)
+
+
+def test_merged_shares_give_the_same_total():
+    names, maskers = federation(5)
+    shares = [masker.mask([place, -0.5], names, REQUEST, "x", 2) for place, masker in enumerate(maskers)]
+    assert unmask([merge(shares[:3], 2), *shares[3:]], 2).tolist() == [10, -2.5]
+    with pytest.raises(FederationError):
+        unmask([merge(shares[:3], 2), shares[4]], 2)
 
 
 def test_a_missing_or_foreign_share_is_an_error_and_not_a_number():
