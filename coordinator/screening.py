@@ -74,7 +74,9 @@ def screen(study: Study, channel: Channel) -> Screening:
                 for analysis in _stopped_by(catalogue, refusal.step):
                     blocking.setdefault(site, {}).setdefault(analysis, refusal)
         for site, refusals in blocking.items():
-            reasons[site] = refusals | reasons.get(site, {})
+            # The last reason is the one that counts: a site withheld for one rule may then be excluded for another.
+            earlier = {name: refusal for name, refusal in reasons.get(site, {}).items() if name not in refusals}
+            reasons[site] = refusals | earlier
         roster = _next_roster(study, catalogue.roster, blocking)
         if roster == catalogue.roster:
             hidden = {(site, one.family, one.label) for site, reply in replies.items() for one in reply.hidden}

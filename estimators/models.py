@@ -54,10 +54,10 @@ class Given:
 class Constants(Fitted):
     """Numbers that the coordinator works out and that variances treat as fixed. `job` returns a `Given`.
 
-    With a `pin`, a name that no step has, a site takes only one value of them, whichever steps they come with.
+    `pin` is a name that no step has. Under it a site takes only one value of them, whichever steps they come with.
     """
 
-    def __init__(self, size: int, job: Job[Given], pin: str | None = None) -> None:
+    def __init__(self, size: int, job: Job[Given], pin: str) -> None:
         self.inputs, self._job, self.pin = size, job, pin
 
     @property

@@ -41,7 +41,7 @@ def split_numbers(fitted: Sequence[Fitted], numbers: Array, site: str) -> dict[F
 
 def pinned_constants(fitted: Sequence[Fitted], numbers: Array) -> dict[str, Array]:
     given = split_numbers(fitted, numbers, "")
-    return {item.pin: given[item] for item in given if isinstance(item, Constants) and item.pin}
+    return {item.pin: given[item] for item in given if isinstance(item, Constants)}
 
 
 class Census(Statistic):

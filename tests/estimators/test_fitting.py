@@ -1,6 +1,7 @@
 """Any split of rows over sites gives the pooled fit."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
@@ -89,3 +90,12 @@ def test_the_size_of_row_blocks_changes_nothing(monkeypatch):
     monkeypatch.setattr(local, "BLOCK_ROWS", 97)
     columns = ["estimate", "se"]
     np.testing.assert_allclose(run(data, "binary", **options).estimates[columns], whole[columns], rtol=1e-9)
+
+
+def test_a_skewed_covariate_does_not_make_an_honest_poisson_fit_look_steep():
+    random = np.random.default_rng(1)
+    x = random.lognormal(size=1200)
+    data = pd.DataFrame({"site": (np.arange(1200) % 4).astype(str), "x": x, "arm": random.integers(2, size=1200)})
+    data["y"] = random.poisson(np.exp(0.1 * x))
+    results = run(data, "count", covariates={"x": "continuous"}, methods=["adjusted"])
+    assert results.ok and results.rounds <= 12
