@@ -78,7 +78,7 @@ def _methods(analysis: Analysis) -> str:
         text += f" Models were combined by {listing(estimators)} estimation."
     if analysis.rows(method="adjusted"):
         own = "were fitted within each site" if analysis.options.own_models else "had site intercepts and shared slopes"
-        text += f" For adjusted estimates, models {own}."
+        text += f" For adjusted estimates, regressions {own}."
     if analysis.rows(method=("borrowed", "transported")) and set(distinct(rows, "estimator")) != {"g"}:
         text += " Site membership was modelled by multinomial logistic regression."
     if select(analysis.tests, test="homogeneity"):

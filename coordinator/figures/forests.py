@@ -77,8 +77,9 @@ class _Lines:
         return [mark for mark in marks if self.top <= mark["y"] < self.height]
 
     def remarks(self, texts: list[Spec]) -> list[Spec]:
-        """Words in place of marks."""
-        mark = {"type": "text", "align": "right", "x": "width", "dx": -4, "fontStyle": "italic", "color": MUTED}
+        """Words in place of marks: outside the plot if there is room, where they cannot pass for a value."""
+        mark: Spec = {"type": "text", "x": "width", "fontSize": 11, "fontStyle": "italic", "color": MUTED}
+        mark |= {"align": {"expr": "compact ? 'right' : 'left'"}, "dx": {"expr": "compact ? -4 : 12"}}
         encoding = {"y": self.y, "text": {"field": "text"}}
         return [{"data": {"values": self.holds(texts)}, "mark": mark, "encoding": encoding}] if texts else []
 
@@ -222,7 +223,7 @@ def forest(
         layers = [*part.layers(), *rules, *part.remarks(hidden), *_interval_layers(own, x, part.y, style)]
         return layered(own, layers, part.height - part.top, title, f"Forest plot of {len(own)} estimates. {axis}.")
 
-    return _paged(layout, draw, max(len(point["text"]) for point in points), wide=True)
+    return _paged(layout, draw, max(len(point["text"]) for point in points + hidden), wide=True)
 
 
 def _interval_layers(points: list[Spec], x: Spec, y: Spec, style: Spec) -> list[Spec]:

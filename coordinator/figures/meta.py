@@ -8,7 +8,7 @@ from coordinator.figures.curves import scatter
 from coordinator.figures.forests import forest
 from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
 from coordinator.figures.tables import ABSENT, Table, pivot
-from coordinator.figures.wording import listing, number, p_value, percent, plural, words
+from coordinator.figures.wording import listing, number, p_value, percent, plural, spread_interval, words
 
 _ESTIMATORS = {
     "reml": "restricted maximum likelihood",
@@ -103,10 +103,12 @@ def _heterogeneity(view: Analysis) -> Drawn:
         spread = [ABSENT, ABSENT]
         if "tau2" in row:
             ends = [row[f"tau2{end}"] * view.scale(row["measure"]) ** 2 for end in ("", "_lower", "_upper")]
-            spread = ["{} ({} to {})".format(*map(number, ends)), _prediction(view, row)]
+            spread = [spread_interval(*ends), _prediction(view, row)]
         agreement = [number(row["q"], 2), p_value(row["q_p"]), percent(row["i2"] / 100)]
         lines.append([words("method", row["method"]), view.comparison(row), *agreement, *spread])
     heads = ["Model", "Comparison", "Q", "p", "I²", f"τ² ({view.confidence} CI)", "Prediction interval"]
+    if len(view.study.arms) == 2:
+        return Table([heads[0], *heads[2:]], [[line[0], *line[2:]] for line in lines]) if lines else None
     return Table(heads, lines, 2) if lines else None
 
 

@@ -9,7 +9,7 @@ from coordinator.figures.curves import curves, histogram, scatter
 from coordinator.figures.forests import dots, forest
 from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
 from coordinator.figures.tables import ABSENT, WITHHELD, Table, estimates_table, pivot
-from coordinator.figures.wording import listing, number, percent, plural, words
+from coordinator.figures.wording import listing, number, percent, plural, spread_interval, words
 
 _STAGES = {"crude": "Own case mix", "balancing": "Target's case mix"}
 _BEFORE_AFTER = {"before": "Before weighting", "after": "After weighting"}
@@ -34,7 +34,7 @@ def _share_sentence(analysis: Analysis, row: Row) -> str:
     arm = f" of {analysis.arm_name(row['arm'])}" if len(analysis.study.arms) > 2 else ""
     if row["case_mix_share"] is None:
         return (
-            f"The sites' own effects{arm} differ no more than chance would explain, so case mix has nothing to explain."
+            f"The sites' own effects{arm} differ no more than chance would allow, so case mix has nothing to explain."
         )
     before, after = math.sqrt(row["before"]), math.sqrt(row["after"])
     change = f"goes from {analysis.number(before)} to {analysis.amount(after, 'difference')} at one case mix"
@@ -138,7 +138,7 @@ def _between_sites(view: Analysis) -> Drawn:
         cells = []
         for stage in _BEFORE_AFTER:
             ends = (row[stage + end] for end in ("", "_lower", "_upper"))
-            cells.append("{} ({} to {})".format(*(number(math.sqrt(end) * view.scale(row["measure"])) for end in ends)))
+            cells.append(spread_interval(*(math.sqrt(end) * view.scale(row["measure"]) for end in ends)))
         what = "Log " + view.measure_name(row["measure"]) if row["measure"] in RATIOS else view.axis(row["measure"])
         arm = [view.arm_name(row["arm"])] * several
         lines.append([*arm, what, percent(row["case_mix_share"]), *cells, number(row["sites"])])

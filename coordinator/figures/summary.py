@@ -38,7 +38,7 @@ def _refusals(document: Mapping[str, Any], analysis: str | None, named: bool = F
         if len(messages) <= 2:
             said += messages
         elif named:
-            said.append(f"{plural(len(sites), 'site')} {'was' if len(sites) == 1 else 'were'} {effect} under {rules}.")
+            said.append(f"That is {plural(len(sites), 'site')} {effect}, under {rules}.")
         else:
             said.append(f"{done} {listing(sites)} (under {rules}).")
     return said

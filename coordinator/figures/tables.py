@@ -70,7 +70,8 @@ def tests_table(rows: Sequence[Row]) -> Table | None:
     if not rows:
         return None
     fields = ["method", "estimator", "source", "subgroup"]
-    fields += [name for name in ("population", "arm") if len(distinct(rows, name)) > 1]
+    several = len(distinct(rows, "population")) > 1 or "interaction" in distinct(rows, "test")
+    fields += ["population"] * several + ["arm"] * (len(distinct(rows, "arm")) > 1)
     if set(distinct(rows, "method")) <= {"group", "combined"}:  # the hypothesis already says which
         fields.remove("method")
     lines = [

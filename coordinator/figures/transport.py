@@ -86,6 +86,7 @@ def _forest(view: Analysis) -> Drawn:
     rows = [row for method in ("group", "combined", "complete", "naive") for row in view.rows(method=method)]
     if len(distinct(rows, "source")) == 1:  # one group's estimate is the answer itself
         rows = [row for row in rows if row["method"] != "group"]
+    rows = [*view.diagnostic("subgroups", withheld=True), *rows]
     return forest(
         view, rows, label=lambda row: _line(view, row), series=None, summary=lambda row: row["method"] == "combined"
     )
@@ -93,6 +94,10 @@ def _forest(view: Analysis) -> Drawn:
 
 def _side_by_side(view: Analysis, field: str) -> Drawn:
     rows = view.rows(method="combined", population=view.options.target)
+    if field == "subgroup":
+        shown = distinct(rows, "subgroup")
+        hidden = {row["subgroup"]: row for row in view.diagnostic("subgroups", withheld=True)}
+        rows += [row for name, row in hidden.items() if name not in shown]
     if len({row[field] for row in rows}) < 2:
         return None
     return forest(view, rows, label=lambda row: text_of(row, field), series=None)

@@ -84,6 +84,11 @@ def number(value: float | None, decimals: int | None = None) -> str:
     return text.replace("-", "−")
 
 
+def spread_interval(estimate: float, lower: float, upper: float) -> str:
+    """A variance or SD between sites. When sites agree more closely than chance, no value is in its interval."""
+    return f"{number(estimate)} ({number(lower)} to {number(upper)})" if upper else "0 (interval empty)"
+
+
 def percent(share: float | None, decimals: int = 0) -> str:
     return "undefined" if share is None else number(100 * share, decimals) + "%"
 

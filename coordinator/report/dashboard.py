@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from coordinator.figures.analysis import Analysis, distinct
+from coordinator.figures.analysis import Analysis, distinct, text_of
 from coordinator.figures.chart import THEME, Chart
 from coordinator.figures.kinds import EVERY_CONTROL, layout_of
 from coordinator.figures.layout import Block, Control, Panel, blocks, views
 from coordinator.figures.summary import Summary
 from coordinator.figures.tables import Table, tests_table
-from coordinator.figures.wording import words
+from coordinator.figures.wording import listing, words
 
 _LONG_TABLE = 12
 
@@ -88,6 +88,15 @@ def _group_key(analysis: Analysis) -> Table | None:
     return Table(["Group", "Sites"], rows, 2) if rows else None
 
 
+def _withheld(view: Analysis) -> str | None:
+    """A withheld estimate has no line in the table, and must not pass for one that does not exist."""
+    rows = view.diagnostic("subgroups", withheld=True)
+    places = distinct(rows, lambda row: text_of(row, "source") or row["population"])
+    if not rows:
+        return None
+    return f"Estimates in this subgroup are withheld{' for ' + listing(places, 20) if places else ''}."
+
+
 def _common_panels(analysis: Analysis, controls: list[Control]) -> list[Panel]:
     layout = layout_of(analysis.options.kind)
     fields = [control.field for control in controls if not control.detail]
@@ -105,7 +114,7 @@ def _common_panels(analysis: Analysis, controls: list[Control]) -> list[Panel]:
         Panel(
             "estimates",
             "Table of estimates",
-            layout.table,
+            lambda view: [*blocks(layout.table(view)), _withheld(view)],
             fields,
             "estimates.csv has every estimate at full precision.",
             folded=sum(len(table.rows) for table in tables) > _LONG_TABLE,

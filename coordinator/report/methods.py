@@ -156,9 +156,10 @@ def methods_text(study: Study, document: Mapping[str, Any]) -> tuple[list[tuple[
         headings.append(f"{layout.title} ({analysis.name})")
         paragraphs.append(" ".join([layout.methods(analysis), *(text for text in said if text not in common)]))
     ratios = "" if study.outcome.type == "continuous" else " Standard errors of ratios are on the log scale."
+    bands = " beyond the bands" if distinct(document["estimates"], "band_lower") else ""
     closing = (
         f"Confidence intervals are at the {100 * study.confidence:g}% level, "
-        f"with no adjustment for multiple comparisons.{ratios}"
+        f"with no adjustment for multiple comparisons{bands}.{ratios}"
     )
     numbered, references = cite([*paragraphs, " ".join([*common, closing])])
     return list(zip([*headings, "Throughout"], numbered, strict=True)), references

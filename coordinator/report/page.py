@@ -55,10 +55,11 @@ def _base64(content: bytes) -> str:
 
 def _facts(study: Study, document: Mapping[str, Any]) -> list[str]:
     sites = select(document["sites"], status=("included", "withheld"))
+    listed = len(document["sites"])
     counts = [site["rows"] for site in sites if site["rows"] is not None]
     patients = ("at least " if len(counts) < len(sites) else "") + plural(sum(counts), "patient")
     return [
-        plural(len(sites), "site"),
+        plural(len(sites), "site") if len(sites) == listed else f"{len(sites):,} of {plural(listed, 'site')}",
         *([patients] if counts else []),
         plural(len(study.analyses), "analysis", "analyses"),
         f"{plural(document['rounds'], 'round')} of messages",

@@ -72,4 +72,4 @@ def test_hundreds_of_excluded_sites_make_one_short_warning():
     record.notes.append(Note("warning", f"Every result leaves out these sites, which refused: {', '.join(gone)}."))
     record.refusals += [Refusal(None, site, "min_rows", (), f"{site} refused.", "excluded") for site in gone]
     [warning] = study_warnings(results_of(record)._document)
-    assert "h5, … 293 more …, h299. 300 sites were excluded under min_rows." in warning
+    assert "h5, … 293 more …, h299. That is 300 sites excluded, under min_rows." in warning
