@@ -69,6 +69,7 @@ residual_variance = true
 [analyses.pooled]
 kind = "meta"
 of = "same_case_mix"
+knapp_hartung = true
 
 # What would it be in the region, which took no part in the trial?
 [analyses.in_region]
