@@ -39,7 +39,7 @@ def _idle_model_keys(options: ModelOptions, fitted: Sequence[Fitted]) -> Iterato
         yield "trees"
     for key in ("ridge", "smoothing"):
         asked = [role for role in ROLES if getattr(getattr(options, key), role)]
-        penalised = {model.role for model in models if model.design.width > 1 and getattr(model.penalty, key, 0)}
+        penalised = {model.role for model in models if model.design.width > 1 and getattr(model.penalty, key, None)}
         if len(asked) < len(ROLES):
             yield from (f"{key}.{role}" for role in asked if role not in penalised)
         elif not penalised:

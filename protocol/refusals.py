@@ -34,7 +34,7 @@ RULES = {
         "Use fewer folds, or splines in place of the learner.",
     ),
     "too_few_to_resample": (
-        "an arm, or an arm of a subgroup, has too few rows to be resampled without exposing them",
+        "an arm, or an arm of a subgroup or stratum, has too few rows to be resampled without exposing them",
         'Use variance = "sandwich", merge subgroups, ask for fewer estimates, or set on_refusal = "exclude".',
     ),
     "max_rounds": ("it has answered as many requests as one approval allows", _AGAIN),
