@@ -26,9 +26,14 @@ class Pooled:
             self._problems[method, None] = self._arm, x
             self._problems |= {(method, a): (self._y[self._arm == a], x[self._arm == a]) for a in (0, 1)}
 
-    def fit(self) -> None:
+    def fit(self, from_shares: bool = False) -> None:
+        """From its default start of zero, statsmodels diverges on populations of very unequal size."""
+        start = None
+        if from_shares:
+            shares = self._at_site.mean(axis=0)
+            start = np.outer(np.log(shares[1:] / shares[0]), np.eye(self._columns["borrowed"].shape[1])[0]).ravel()
         self._fits = {key: sm.Logit(y, x).fit(disp=False) for key, (y, x) in self._problems.items()}
-        self._membership = sm.MNLogit(self._site, self._columns["borrowed"]).fit(disp=False)
+        self._membership = sm.MNLogit(self._site, self._columns["borrowed"]).fit(start, disp=False)
 
     def check(self, results: Results) -> str:
         """That the federation's doubly robust means are those that these fits give."""

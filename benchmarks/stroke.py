@@ -1,11 +1,13 @@
 """Every hospital of the International Stroke Trial as a site. Half of them have 23 patients or fewer."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import fedcausal
 from benchmarks.agreement import finished
@@ -44,8 +46,12 @@ def _line(timer: Timer, work: str, plan: dict[str, Any], rows: pd.DataFrame, pol
     sites = finished(cost.result).sites.set_index("site")
     population = sites.population.mask(sites.status == "withheld", WITHHELD)[sites.status != "excluded"]
     used = rows[rows.HOSPNUM.isin(population.index)]
-    pooled = Pooled(used.HOSPNUM.map(population), used.RXASP == "Y", used.ID14, used[list(plan["covariates"])])
-    pooled.fit()
+    x = used[list(plan["covariates"])]
+    pooled = Pooled(used.HOSPNUM.map(population), used.RXASP == "Y", used.ID14, (x - x.mean()) / x.std())
+    with warnings.catch_warnings():
+        # Where an arm has no death, that intercept runs off towards minus infinity, and its risk is rightly zero.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        pooled.fit(from_shares=True)
     statuses = ", ".join(f"{count} {status}" for status, count in sites.status.value_counts().sort_index().items())
     return Line(
         work,
