@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import pandas as pd
+
 import fedcausal
 from benchmarks.agreement import agree, arm_means
 from benchmarks.table import Line, seconds, size
@@ -19,7 +21,8 @@ def _run(timer: Timer, trial: Trial) -> tuple[Cost, str]:
     with TemporaryDirectory() as folder:
         cost = timer.command(trial.save(Path(folder)))
         results = fedcausal.load(Path(folder) / "results")
-    totals = sum(piece.groupby(["A", "site"]).Y.agg(["sum", "size"]) for piece in trial.pieces())
+    pieces = [piece.groupby(["A", "site"]).Y.agg(["sum", "size"]) for piece in trial.pieces()]
+    totals = pd.concat(pieces).groupby(["A", "site"]).sum()
     check = agree("crude means", arm_means(results, "crude").estimate, totals["sum"] / totals["size"], 1e-12)
     return cost, f"{check} with pandas"
 
