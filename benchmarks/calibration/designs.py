@@ -139,16 +139,31 @@ def _small_sites(seed: int) -> Simulation:
     return _with(simulation.many_sites(150, seed=seed, case_mix=0), analyses)
 
 
+def _with_tilts(truth: pd.DataFrame, *etas: float) -> pd.DataFrame:
+    """On its own scale, a tilt moves a normal outcome's mean by η times its variance, which is 1 in `many_sites`."""
+    shifts = truth.arm.map({"control": -1, "treated": 1}) * (1 + (truth.measure == "difference"))
+    return pd.concat([truth, *(truth.assign(eta=eta, truth=truth.truth + eta * shifts) for eta in (0.0, *etas))])
+
+
+def _tilt(seed: int) -> Simulation:
+    trial, etas = simulation.many_sites(1200, seed=seed, sites=3, case_mix=0.25), (0.25, 0.75)
+    trial.study["sites"]["site_3"]["role"] = "target"
+    options = {
+        "kind": "sensitivity",
+        "target": "site_3",
+        "outcome_scale": "identity",
+        "estimators": ["augmented", "dr"],
+    }
+    return _with(trial, {f"eta_{eta}": options | {"eta": [eta]} for eta in etas}, _with_tilts(trial.truth, *etas))
+
+
 def _small_trials(seed: int) -> Simulation:
     transport = _TRANSPORT | {"group": "trial", "estimators": ["g", "dr"]}
     sensitivity = {"kind": "sensitivity", "target": "site_3", "eta": [0.5], "outcome_scale": "identity"}
     trial = simulation.many_sites(180, seed=seed, sites=3, case_mix=0.25)
     trial.study["sites"]["site_3"]["role"] = "target"
-    # A tilt moves a normal outcome's mean by η times its variance, which is 1.
-    shifts = trial.truth.arm.map({"control": -1, "treated": 1}) * (1 + (trial.truth.measure == "difference"))
-    tilted = [trial.truth.assign(eta=eta, truth=trial.truth.truth + eta * shifts) for eta in (0.0, 0.5)]
     analyses = _also_corrected(transport=transport | {"target": "site_3"}, sensitivity=sensitivity)
-    return _with(trial, analyses, pd.concat([trial.truth, *tilted]))
+    return _with(trial, analyses, _with_tilts(trial.truth, 0.5))
 
 
 def _small_registry(seed: int) -> Simulation:
@@ -183,6 +198,7 @@ DESIGNS = {
     "three_trials_2": Design(lambda seed: _three_trials(seed, 2), _TRANSPORT_TESTS, ("both_wrong", "naive")),
     "survey": Design(_survey, _TRANSPORT_TESTS, ("naive",)),
     "few_clusters": Design(_few_clusters, (), ("naive",)),
+    "tilt": Design(_tilt),
     "registry": Design(_registry, ("gap",)),
     "case_mix": Design(_case_mix, ("heterogeneity",)),
     "binary": Design(_binary, _CENTER_TESTS),

@@ -14,8 +14,8 @@ COVERAGE_RANGE = (0.93, 0.97)
 KIND = ["analysis", "method", "estimator"]
 _TARGET = ["population", "subgroup", "eta", "measure", "arm"]
 _CELL = [*KIND, "source", *_TARGET]
-# Every warning that an interval or test may be wrong names the option that repairs it.
-_ADVICE = "small_sample = true|residual_variance = true|knapp_hartung = true"
+# The words that mark a warning about intervals.
+_DOUBTS = "(?:small_sample|residual_variance|knapp_hartung) = true|The estimate is for the others only|tilt rests on"
 
 
 def _keyed(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
@@ -71,7 +71,9 @@ def coverage(runs: Runs, design: Design) -> pd.DataFrame:
         se_over_sd=("ratio", "mean"),
     )
     found["bands"] = _band_coverage(rows)
-    found["warned"] = [_warned(runs, analysis, method) for analysis, method, _ in found.index]
+    rows = rows.assign(warned=_warned(rows, runs.warnings))
+    found["warned"] = rows.groupby(KIND).warned.mean()
+    found["unwarned"] = rows[~rows.warned].groupby(KIND).covered.mean()
     return found.reset_index()
 
 
@@ -83,12 +85,18 @@ def _band_coverage(rows: pd.DataFrame) -> pd.Series:
     return whole.groupby(KIND).mean()
 
 
-def _warned(runs: Runs, analysis: str, method: str) -> float:
-    notes = runs.warnings
-    if notes.empty:
-        return 0.0
-    about = (notes.analysis == analysis) & (notes.method.isna() | (notes.method == method))
-    return float(notes[about & notes.text.str.contains(_ADVICE)].seed.nunique() / runs.count)
+def _warned(rows: pd.DataFrame, warnings: pd.DataFrame) -> list[bool]:
+    """Whether each estimate's run has a warning about intervals, for its method or for its whole analysis."""
+    notes = warnings.reindex(columns=["seed", "analysis", "method", "text"]).astype(object).fillna("")
+    said = {(note.seed, note.analysis, note.method) for note in notes.itertuples() if re.search(_DOUBTS, note.text)}
+    places = zip(rows.seed, rows.analysis, rows.method, strict=True)
+    return [(seed, name, method) in said or (seed, name, "") in said for seed, name, method in places]
+
+
+def by_eta(runs: Runs) -> pd.DataFrame:
+    """The difference in a sensitivity analysis, along its grid."""
+    found = cells(scored(runs)).query("measure == 'difference'").drop_duplicates(["method", "eta"])
+    return found[["method", "estimator", "eta", "runs", "bias", "sd", "se", "coverage"]]
 
 
 def sizes(runs: Runs, design: Design) -> pd.DataFrame:

@@ -9,15 +9,17 @@ from benchmarks.calibration import published, summaries
 from benchmarks.calibration.designs import DESIGNS
 from benchmarks.calibration.runs import Runs
 
-_PUBLISHED = {
+_OWN_TABLES = {
     "ten_centers": [published.ten_centers, published.pooled_bias],
     "three_trials": [published.three_trials],
+    "tilt": [summaries.by_eta],
     "three_trials_2": [published.three_trials],
 }
 _LEGEND = """\
 Intervals and bands are 95%, and tests are at 5%. `coverage` is the average over an estimator's means and contrasts,
 `outside` counts those not within 0.93 to 0.97, and `runs` is the fewest that any of them had. `warned` is the share of
-runs with a warning that names a repair. With 1,000 runs a coverage or size has a standard error of 0.007."""
+runs with a warning that the intervals may be wrong, and `unwarned` the coverage in the other runs. With 1,000 runs a
+coverage or size has a standard error of 0.007."""
 
 
 def report(found: Mapping[str, Runs]) -> str:
@@ -29,7 +31,7 @@ def _section(name: str, runs: Runs) -> Iterator[str]:
     yield f"## {name}: {runs.count} runs, {failed} with a refused or failed analysis"
     tables = [summaries.failures(runs)]
     if not runs.estimates.empty:
-        tables += [compare(runs) for compare in _PUBLISHED.get(name, ())]
+        tables += [compare(runs) for compare in _OWN_TABLES.get(name, ())]
         tables += [summary(runs, design) for summary in (summaries.coverage, summaries.between_sites, summaries.sizes)]
     yield from (_markdown(table) for table in tables if not table.empty)
 

@@ -15,7 +15,7 @@ from estimators.analyses.transport_groups import Form, Group, carry, source_grou
 from estimators.analyses.transport_overlap import Overlap, estimate_with_overlap
 from estimators.cells import Cells, table
 from estimators.estimation import Estimation
-from estimators.findings import Diagnostic, Findings, Note
+from estimators.findings import Diagnostic, Estimands, Findings, Note
 from estimators.scope import Analysis, Scope
 from estimators.tasks import SitesRefused, Task
 from estimators.tipping import tipping_points
@@ -25,6 +25,10 @@ from protocol.plan import Study
 
 _FORMULAS = {"tilt": {"g": "g", "augmented": "dr"}, "selection": {"ipw": "ipw", "dr": "dr"}}
 _RISKS = (0.1, 0.5, 0.9)
+# Tilting a normal outcome by t per standard deviation skews the estimate. In simulations, coverage fell below 93% at
+# about the t where an arm's n exp(−3 t²) passed under this. Slighter tilts than _SLIGHT add nothing to a small n.
+_ROWS_IN_THE_TAIL = 100
+_SLIGHT = 0.25
 
 
 def build(scope: Scope, options: SensitivityOptions) -> Analysis:
@@ -59,10 +63,29 @@ def build(scope: Scope, options: SensitivityOptions) -> Analysis:
         tips = tipping_points(findings.estimates, study.arms[0])
         findings.notes = [*_assumptions(study, options, scale), *findings.notes]
         findings.diagnostics += [*tips, *_tilted_risks(study, options)]
+        if scale is not None and findings.means is not None:
+            findings.notes += _strong_tilts(study, options, scale, findings.means)
         findings.extend(checked)
         return findings
 
     return run
+
+
+def _strong_tilts(study: Study, options: SensitivityOptions, scale: OutcomeScale, means: Estimands) -> Iterator[Note]:
+    assert means.freedom is not None
+    per_sd = 1.0 if options.outcome_scale in (None, "standardised") else scale.sd
+    strong = []
+    for label, rows in zip(means.labels, means.freedom.own, strict=True):
+        tilt = abs((label.eta or 0) * options.multiplier(study, str(label.arm))) * per_sd
+        if label.source is None and tilt > _SLIGHT and rows * math.exp(-3 * tilt**2) < _ROWS_IN_THE_TAIL:
+            strong.append(abs(label.eta or 0))
+    if strong:
+        text = (
+            f"From |η| = {min(strong):g} on, the tilt rests on the few most extreme outcomes. There, estimates move "
+            "too little with η and intervals are too narrow, so the conclusion may be less robust than it looks. "
+            "Only more patients or a narrower grid help."
+        )
+        yield Note("warning", text)
 
 
 def _grid_cells(group: Group) -> tuple[Cells | None, Cells | None]:

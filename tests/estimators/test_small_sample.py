@@ -172,3 +172,12 @@ def test_credit_for_balance_gives_the_standard_errors_of_a_regression():
     np.testing.assert_allclose(credited.se, pick(effects, method="modelled").se, rtol=0.07)
     assert (usual.se.to_numpy() > 1.2 * credited.se.to_numpy()).all()
     assert set(results.notes[results.notes.text.str.contains("residual_variance = true")].analysis) == {"plain"}
+
+
+@pytest.mark.parametrize(("rows", "warned"), [(900, ["From |η| = 0.75 on"]), (6000, [])])
+def test_a_tilt_too_strong_for_the_trials_is_warned_of(rows, warned):
+    trial = simulation.many_sites(rows, sites=3)
+    trial.study["sites"]["site_3"]["role"] = "target"
+    trial.study["analyses"] = {"main": {"kind": "sensitivity", "target": "site_3", "eta": [0.3, -0.75]}}
+    notes = pick(fedcausal.run(trial.study, trial.data).notes, kind="warning").text
+    assert [text.split(",")[0] for text in notes if "tilt rests on" in text] == warned
