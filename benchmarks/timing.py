@@ -1,5 +1,6 @@
 """Timing a function or a whole command."""
 
+import gc
 import json
 import subprocess
 import sys
@@ -27,6 +28,8 @@ class Timer:
 
     def call(self, work: Callable[[], Any]) -> Cost:
         now = time.perf_counter if self.clock == "wall" else time.process_time
+        # Otherwise one side pays for clearing up after the other.
+        gc.collect()
         start = now()
         result = work()
         return Cost(now() - start, result)
