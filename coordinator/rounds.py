@@ -20,8 +20,10 @@ from protocol.errors import FederationError
 from protocol.masks import merge, share_bytes, unmask
 from protocol.plan import Study
 from protocol.refusals import explain
+from protocol.roster import CROWD, FEW_PATIENTS
 
 _ACTIVITIES = {"spread": "standard errors", "total": "totals", "scores": "fitting models", "scales": "counting"}
+_COUNTS = ("rows", "count")
 # Past this, the shares of one sum are added up as they come. Those of hundreds of sites would fill the memory.
 _HELD_BYTES = 64 * 2**20
 
@@ -177,6 +179,13 @@ class _Run:
         if pooled := [site for site in study.sites if site in roster.withheld]:
             text = "These sites inform the shared models as one masked pool, and their own results are withheld"
             yield Note("warning", f"{text}: {', '.join(pooled)}.")
+        groups = {name for name, members in study.populations.items() if len(members) >= CROWD}
+        counts = (one for one in self._record.baseline if one.population in groups and one.statistic in _COUNTS)
+        if small := dict.fromkeys(str(one.population) for one in counts if 0 < (one.value or 0) < FEW_PATIENTS):
+            text = (
+                f"The baseline table of {', '.join(small)} has counts under {FEW_PATIENTS}, which no site could check."
+            )
+            yield Note("warning", f"{text} Merge levels, or set baseline = false, before you share these results.")
         few = {
             site
             for (site, statistic) in self._answered

@@ -8,12 +8,15 @@ from estimators.statistic import Statistic, Sum
 from protocol.plan import Study
 from protocol.roster import CROWD
 
+Rosters = frozenset[tuple[str, ...]]  # the sites of each of several sums
+
 
 class Attribution:
     """A site hides among the sites that are in exactly the same sums as it, of all the sums that imply a table.
 
     That covers an unmasked sum, a sum over two sites, a site's own intercept, and a fit without the site beside the
-    fit with it, also where the two belong to different analyses.
+    fit with it, also where the two belong to different analyses. It also covers a site that is left over when the
+    other sites' subgroups are taken from a total over all of them.
     """
 
     def __init__(self, sums: Iterable[Sum]) -> None:
@@ -21,32 +24,53 @@ class Attribution:
         for one in sums:
             self._rosters.setdefault(one.cells.within, {}).setdefault(one.cells, set()).add(one.sites)
         self._by_table: dict[tuple[Table, Slice | None], frozenset[str]] = {}
-        self._by_rosters: dict[frozenset[tuple[str, ...]], frozenset[str]] = {}
+        self._by_rosters: dict[Rosters, frozenset[str]] = {}
         self._by_cells: dict[Cells, frozenset[str]] = {}
 
     def exposed(self, table: Table, within: Slice | None) -> frozenset[str]:
         """The sites whose own counts in a table could be read off the study's sums."""
         if (table, within) not in self._by_table:
-            rosters = frozenset(
-                sites
-                for cells, all_sites in self._rosters.get(within, {}).items()
-                if table in cells.tables or any(table <= wider for wider in cells.tables)
-                for sites in all_sites
-            )
-            if rosters not in self._by_rosters:
-                self._by_rosters[rosters] = without_crowd(rosters)
-            self._by_table[table, within] = self._by_rosters[rosters]
+            rosters = self._implying(table, within)
+            found = self._without_crowd(rosters)
+            for part in self._rosters if within is None else ():
+                if part is not None and table & part.variables:
+                    shown = self._implying(table - part.variables, part)
+                    found |= self._without_crowd(rosters | shown).difference(*shown)
+            self._by_table[table, within] = found
         return self._by_table[table, within]
+
+    def crowd(self, site: str, table: Table) -> frozenset[str]:
+        """The sites, this one included, that no sum over all rows tells apart in a table."""
+        rosters = self._implying(table, None)
+        inside = [frozenset(sites) for sites in rosters if site in sites] or [frozenset([site])]
+        return frozenset.intersection(*inside).difference(*(sites for sites in rosters if site not in sites))
+
+    def _implying(self, table: Table, within: Slice | None) -> Rosters:
+        return frozenset(
+            sites
+            for cells, all_sites in self._rosters.get(within, {}).items()
+            if table in cells.tables or any(table <= wider for wider in cells.tables)
+            for sites in all_sites
+        )
+
+    def _without_crowd(self, rosters: Rosters) -> frozenset[str]:
+        if rosters not in self._by_rosters:
+            self._by_rosters[rosters] = without_crowd(rosters)
+        return self._by_rosters[rosters]
 
     def attributable(self, site: str, one: Sum) -> bool:
         """Whether the sum's finest tables can be traced to the site. Its margins may be where they are not."""
-        if len(one.sites) < CROWD:
+        if len(one.sites) < CROWD or any(site in part.sites and self.attributable(site, part) for part in one.made_of):
             return True
         if one.cells not in self._by_cells:
             finest = max(map(len, one.cells.tables))
             exposed = [self.exposed(table, one.cells.within) for table in one.cells.tables if len(table) == finest]
             self._by_cells[one.cells] = frozenset().union(*exposed)
         return site in self._by_cells[one.cells]
+
+
+def attribution_of(study: Study, statistics: Iterable[Statistic]) -> Attribution:
+    return Attribution(one for each in statistics for one in (*each.sums, *implied_sums(study, each)))
 
 
 def without_crowd(rosters: Iterable[tuple[str, ...]]) -> frozenset[str]:

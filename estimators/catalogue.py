@@ -5,7 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from estimators.analyses import builder
-from estimators.attribution import Attribution, implied_sums
+from estimators.attribution import Attribution, attribution_of
 from estimators.baseline import Baseline, RowCounts
 from estimators.design import Design
 from estimators.findings import Findings
@@ -85,5 +85,4 @@ class Catalogue:
 
     @cached_property
     def attribution(self) -> Attribution:
-        statistics = self.statistics.values()
-        return Attribution(one for each in statistics for one in (*each.sums, *implied_sums(self.study, each)))
+        return attribution_of(self.study, self.statistics.values())

@@ -21,6 +21,7 @@ class Slice:
     family: str
     label: str
     select: Callable[[Cohort], Array] = field(compare=False)
+    variables: Table = field(compare=False)  # the columns that pick its rows
 
 
 @dataclass(frozen=True)
@@ -28,20 +29,22 @@ class Cells:
     """Tables over all of a site's rows, or over one slice.
 
     Tables may name continuous columns. The gate counts the columns that turn out to have levels at its site.
+    `formulas` are those whose columns are totalled.
     """
 
     tables: frozenset[Table] = frozenset({frozenset()})
     within: Slice | None = None
+    formulas: frozenset[Formula] = frozenset()
 
     def __or__(self, other: "Cells") -> "Cells":
-        return Cells(self.tables | other.tables, self.within)
+        return Cells(self.tables | other.tables, self.within, self.formulas | other.formulas)
 
     def by(self, *columns: str) -> "Cells":
         """Each table crossed with further columns."""
         return _crossed(self, columns)
 
     def inside(self, within: Slice | None) -> "Cells":
-        return Cells(self.tables, within)
+        return Cells(self.tables, within, self.formulas)
 
 
 def table(*columns: str) -> Cells:
@@ -52,21 +55,25 @@ def table(*columns: str) -> Cells:
 @lru_cache(maxsize=1024)
 def margins(formula: Formula) -> Cells:
     """What the totals of a formula's columns imply."""
-    return Cells(frozenset({frozenset(), *(frozenset(term.variables) for term in formula.terms)}))
+    tables = frozenset({frozenset(), *(frozenset(term.variables) for term in formula.terms)})
+    return Cells(tables, None, frozenset({formula}))
 
 
 @lru_cache(maxsize=1024)
 def pairs(cells: Cells) -> Cells:
     """What the cross-products of columns imply, given what their totals do."""
-    return Cells(frozenset(one | other for one, other in combinations_with_replacement(cells.tables, 2)), cells.within)
+    tables = frozenset(one | other for one, other in combinations_with_replacement(cells.tables, 2))
+    return Cells(tables, cells.within, cells.formulas)
 
 
 def union(all_cells: Iterable[Cells], within: Slice | None = None) -> Cells:
-    return Cells(frozenset({frozenset()}).union(*(cells.tables for cells in all_cells)), within)
+    listed = [Cells(), *all_cells]
+    tables = frozenset[Table]().union(*(cells.tables for cells in listed))
+    return Cells(tables, within, frozenset[Formula]().union(*(cells.formulas for cells in listed)))
 
 
 def _crossed(cells: Cells, columns: tuple[str, ...]) -> Cells:
-    return Cells(_crossed_tables(cells.tables, columns), cells.within)
+    return Cells(_crossed_tables(cells.tables, columns), cells.within, cells.formulas)
 
 
 @lru_cache(maxsize=1024)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators.cells import Cells, margins, table
+from estimators.cells import margins, table
 from estimators.cohort import Array
 from estimators.dual import Dual, value_of
 from estimators.local import Rows
@@ -87,7 +87,7 @@ class Classifier(Model):
             cells = table(self.study.treatment.column).inside(self.within)
             return [Sum(name, 1 + self.count, sites, cells) for name, sites in self.groups.items()]
         # The score gives each class's column totals too, so they are declared here.
-        cells = Cells(margins(self.design.formula).tables, self.within)
+        cells = margins(self.design.formula).inside(self.within)
         return [Sum(name, 2 + sum(self.levels.values()), sites, cells) for name, sites in self.classes.items()]
 
     def census(self, rows: Rows) -> Sums:

@@ -25,6 +25,7 @@ from estimators.tasks import Ask, Job, Task
 from estimators.totals import Total, Totals
 from protocol.options.base import ModelOptions
 from protocol.options.flexible import RESAMPLED
+from protocol.roster import CROWD, FEW_PATIENTS
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,8 @@ class Estimation:
         estimands = self._with_freedom(estimands, sizes.freedom(self._blocks, means))
         self._scope.remarks.extend(remarks(study, self._options, fits))
         notes = [note for model in total.models for note in dropped_notes(model, fits[model], undetermined.get(model))]
-        return Estimated(estimands, totals, _merged(notes), [label for label in declared if label not in means])
+        notes = [*_merged(notes), *few_patients_notes(totals)]
+        return Estimated(estimands, totals, notes, [label for label in declared if label not in means])
 
     def _with_freedom(self, means: Estimands, freedom: Freedom) -> Estimands:
         wanted = self._options.small_sample
@@ -134,6 +136,20 @@ class Estimation:
                 if self._follows(model):
                     totals.upstream_of(model, slopes[model], slopes)
         return {**gradients, **slopes}  # type: ignore[dict-item]
+
+
+def few_patients_notes(totals: Totals) -> Iterator[Note]:
+    """A subgroup's mean over several sites is one patient's outcome, if they have one such patient between them."""
+    counts = (
+        (part.within.label, totals(part, name).value)
+        for part, layout in totals.total.layouts.items()
+        if part.within is not None and len(part.sites) >= CROWD
+        for name, term in layout.terms.items()
+        if term.width == 1 and (name[0] if isinstance(name, tuple) else name) in ("n", "v")
+    )
+    if labels := dict.fromkeys(label for label, count in counts if 0 < round(count) < FEW_PATIENTS):
+        text = f"A group of sites has under {FEW_PATIENTS} patients in an arm with {'; '.join(labels)}."
+        yield Note("warning", f"{text} No site could check that. Merge subgroups before you share these results.")
 
 
 def dropped_notes(model: Model, fit: Fit, undetermined: Sequence[Label] | None = None) -> Iterator[Note]:

@@ -301,6 +301,11 @@ class Regression(Model):
             return picked
         return ~np.isnan(cohort.outcome) & (True if picked is None else picked)
 
+    def cells(self, crossed: bool, iterated: bool = False) -> Cells:
+        """Counts over the rows that have an outcome, taken from those over all, are of the rows that have none."""
+        cells = super().cells(crossed, iterated)
+        return cells.by(self.study.outcome.column) if self.skips_missing else cells
+
     def row_weights(self, rows: Rows) -> Any:
         weights = super().row_weights(rows)
         return weights * rows.observed if self.skips_missing and rows.cohort.outcome is not None else weights

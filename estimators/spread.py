@@ -70,7 +70,8 @@ class Spread(Statistic):
         cells = {layout.cells for layout in total.layouts.values()}
         cells |= {model.cells(crossed=True) for model in total.models if model.exported or not model.in_place}
         sites = tuple(site for site in self._study.sites if site in involved)
-        return [Sum("spread", self.count * (self.count + 1) // 2, sites, union(c for c in cells if c.within is None))]
+        size = self.count * (self.count + 1) // 2
+        return [Sum("spread", size, sites, union(c for c in cells if c.within is None), made_of=total.sums)]
 
     @property
     def multiplies(self) -> Sequence[Sum]:

@@ -30,6 +30,7 @@ class Sum:
     cells: Cells
     lines: int = 0
     optional: bool = False
+    made_of: Sequence["Sum"] = ()  # sums whose row terms are in this one too, so that it is traceable if any of them is
 
     @property
     def flags(self) -> int:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 # With fewer contributors than this, a sum says something about one site.
 CROWD = 3
+# No site can check a masked total, so the results warn where one counts fewer patients than this.
+FEW_PATIENTS = 5
 
 
 @dataclass(frozen=True)

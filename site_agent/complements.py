@@ -2,6 +2,7 @@
 
 A stratum within a subgroup is its stratum among all patients less the other subgroups' share of it, so a complement
 inside its own family does not protect it. Nor does any complement protect the gap between two bands that nearly agree.
+The baseline table gives the margins of crossed subgroups, so one complement does not protect a cell of theirs either.
 And the product of two subgroups' row terms is a sum over the rows that are in both.
 """
 
@@ -20,12 +21,19 @@ _EXACT = 1e-7
 class Complements:
     """Works on atoms: the sets of rows that no slice tells apart. `tables` are those that each slice would expose.
 
+    `margins` are like `tables`, for slices that other sums give away, so that they cannot be held back.
     `multiplied` are the pairs of families whose terms meet in cross-products.
     """
 
     def __init__(
-        self, cohort: Cohort, counter: Counter, tables: Mapping[Slice, Set[Table]], multiplied: Set[tuple[str, str]]
+        self,
+        cohort: Cohort,
+        counter: Counter,
+        tables: Mapping[Slice, Set[Table]],
+        margins: Mapping[Slice, Set[Table]],
+        multiplied: Set[tuple[str, str]],
     ) -> None:
+        self._margins, tables = margins.keys(), {**tables, **margins}
         self._counter, self._tables, self._multiplied = counter, tables, sorted(multiplied)
         self._families: dict[str, list[Slice]] = {}
         for within in tables:
@@ -59,10 +67,19 @@ class Complements:
     def _shown(self, members: list[Slice], held: Set[Slice]) -> list[Slice]:
         return sorted((one for one in members if one not in held and self._size[one]), key=self._size.__getitem__)
 
+    def _cheapest(self, slices: list[Slice], held: Set[Slice]) -> Slice:
+        """The one in most margins with those held, as it closes a rectangle of them soonest. Then the smallest."""
+        gone = np.any([~self._whole, *(self._atoms[one] for one in held)], axis=0)
+        touched = [self._atoms[one] for one in self._margins if (self._atoms[one] & gone).any()]
+        margins = np.array(touched, dtype=bool).reshape(len(touched), len(gone))
+        return min(slices, key=lambda one: (-margins[:, self._atoms[one]].all(axis=1).sum(), self._size[one]))
+
     def _remainders(self, held: Set[Slice]) -> Iterator[Slice]:
         """Where a slice, or the whole, less the slices of one family inside it, is small."""
         parents: list[Slice | None] = [None, *self._shown(list(self._tables), held)]
         for family, members in self._families.items():
+            if members[0] in self._margins:
+                continue
             shown = self._shown(members, held)
             matrix = np.array([self._atoms[one] for one in shown]).reshape(len(shown), len(self._whole))
             widths, tables = matrix.sum(axis=1), set().union(*(self._tables[one] for one in shown))
@@ -74,7 +91,7 @@ class Complements:
                 if len(inside):
                     rest = atoms & ~matrix[inside].any(axis=0)
                     if any(self._small(t, rest) for t in tables if parent is None or t in self._tables[parent]):
-                        yield shown[inside[0]]
+                        yield self._cheapest([shown[place] for place in inside], held)
 
     def _intersections(self, held: Set[Slice]) -> Iterator[Slice]:
         """Where the rows that two slices share are few, by arm and outcome. What a family holds back is one slice."""
@@ -116,5 +133,5 @@ class Complements:
             for secret in np.flatnonzero(left[unknown].max(axis=0, initial=0) < _EXACT):
                 used = [one for atom, one in alone.items() if left[atom, secret] > _EXACT]
                 used += [one for one, factor in zip(wide, recipes[1:, secret], strict=True) if abs(factor) > _EXACT]
-                if used:
-                    yield min(used, key=self._size.__getitem__)
+                if used := [one for one in used if one not in self._margins]:
+                    yield self._cheapest(used, held)

@@ -78,13 +78,18 @@ class Counter:
         return held
 
     def _few_differ(self, table: Table, rows: Array | None) -> bool:
-        """Where all but a few rows share a number, its totals and cross-products are those of the few."""
+        """Where all but a few rows share a number, its totals and cross-products are those of the few.
+
+        And where it takes three values, its count, total and total of squares solve for how many rows have each.
+        """
         columns = [self._tied[name] for name in table if name in self._tied]
         if not columns:
             return False
         places = np.arange(self._cohort.size) if rows is None else np.flatnonzero(rows)
         groups = self._by_arm(places) if self._study.treatment.column in table else [places]
-        return any(_all_but_a_few_equal(column[group], self._min_cell) for column in columns for group in groups)
+        samples = (column[group] for column in columns for group in groups)
+        known = (values[~np.isnan(values)] for values in samples)
+        return any(_all_but_a_few_equal(one, self._min_cell) or _rare_of_three(one, self._min_cell) for one in known)
 
     def _small_cell(self, table: Table, rows: Array | None) -> bool:
         size = self._cohort.size if rows is None else int(rows.sum())
@@ -113,10 +118,20 @@ def _has_ties(samples: Array) -> Array:
 
 
 def _all_but_a_few_equal(values: Array, few: int) -> bool:
-    values = values[~np.isnan(values)]
     if len(values) <= few:
         return False
     # If so, the common value holds most of any 2 few − 1 rows, and is their median.
     first = np.sort(values[: 2 * few - 1])
     others = int(np.count_nonzero(values != first[len(first) // 2]))
     return 0 < others < few <= len(values) - others
+
+
+def _rare_of_three(values: Array, few: int) -> bool:
+    """Whether the values are of at most three kinds, one of them in fewer than `few` rows."""
+    counts = []
+    for _ in range(3):
+        if len(values):
+            others = values[values != values[0]]
+            counts.append(len(values) - len(others))
+            values = others
+    return not len(values) and min(counts, default=few) < few

@@ -1,6 +1,7 @@
 """Which small counts a study's sums would give away at one site, and which subgroups it must hold back for that."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
 
@@ -11,6 +12,7 @@ from estimators.catalogue import Catalogue
 from estimators.cells import Cells, Slice, Table
 from estimators.cohort import Cohort
 from estimators.models import Model
+from estimators.subgroups import crossed_slices
 from site_agent.complements import Complements
 from site_agent.counts import Counter
 
@@ -72,11 +74,27 @@ class Exposure:
                 if (within := one.cells.within) is not None:
                     families.setdefault(within.family, {}).setdefault(within, set()).add(one.cells)
         hidden = {within for members in families.values() for within in self._hide(members)}
-        if len(families) > 1:
-            tables = {one: self._traced(one, cells) for members in families.values() for one, cells in members.items()}
-            if any(tables.values()):
-                hidden = Complements(self._cohort, self._counter, tables, self._multiplied()).beyond(hidden)
+        tables = {one: self._traced(one, cells) for members in families.values() for one, cells in members.items()}
+        margins = self._margins(tables)
+        if any(tables.values()) and (margins or len(families) > 1):
+            hidden = Complements(self._cohort, self._counter, tables, margins, self._multiplied()).beyond(hidden)
         return frozenset(hidden)
+
+    def _margins(self, tables: Mapping[Slice, set[Table]]) -> dict[Slice, set[Table]]:
+        """The margins of crossed slices that sums over all rows give, as the baseline table does, with their tables."""
+        study, exposed = self._catalogue.study, self._catalogue.attribution.exposed
+        wanted: dict[tuple[str, ...], set[Table]] = {}
+        for within, traced in tables.items():
+            levelled = sorted(name for name in within.variables if study.covariates[name].levels)
+            for size in range(1, min(len(within.variables), 3)):
+                for names in combinations(levelled, size):
+                    wanted.setdefault(names, set()).update(traced)
+        margins = {}
+        for names, traced in wanted.items():
+            if known := {table for table in traced if self._site in exposed(table.union(names), None)}:
+                for one in crossed_slices(study, {}, names):
+                    margins[replace(one, family=f"[{one.family}]")] = known
+        return margins
 
     def _multiplied(self) -> set[tuple[str, str]]:
         """The pairs of families whose row terms meet in one table of cross-products."""

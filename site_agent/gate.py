@@ -3,7 +3,7 @@
 `exposure` finds the small counts that a plan implies, and `isolation` the ways in which numbers could pick out a row.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from estimators.catalogue import Catalogue
 from estimators.cells import Slice, Table
 from estimators.classifier import Classifier
 from estimators.cohort import Array, Cohort
+from estimators.design import Scales
 from estimators.local import Local, Support
 from estimators.models import Model
 from estimators.statistic import Statistic, Sum
@@ -78,9 +79,12 @@ class Gate:
         """What may leave of the `values` that the statistic computed on `local`. Raises `Refused` otherwise."""
         self.screen(statistic)
         sums = {one.label: one for one in self._catalogue.sums_at(self._site, statistic)}
-        if any(one.cells.within in self.hidden for one in sums.values()):
+        # Other sites' sums over a slice would give this one's from any total, unless the roster shows that it is held.
+        ignored = {(self._site, one.family, one.label) for one in self.hidden} - self._catalogue.roster.hidden
+        if ignored or any(one.cells.within in self.hidden for one in sums.values()):
             raise Refused("min_cell", detail="the request includes a subgroup that the site holds back")
         self._check_weights(local, sums)
+        self._check_totals(sums.values(), local.scales)
         if model := self.fitted_by(statistic):
             self._check_columns(model, local)
         for key, support in local.supports.items():
@@ -105,6 +109,7 @@ class Gate:
             if parameters > self._policy.max_parameter_share * rows > 0:
                 raise Refused("max_parameter_share", detail=f"{parameters} coefficients for {rows} rows")
         statistic.check(self._cohort)
+        self._check_totals(sums, {})
         if model := self.fitted_by(statistic):
             if not model.in_place and (table := self._exposure.small_full_table(model)) is not None:
                 raise Refused("min_cell", sorted(table))
@@ -120,6 +125,21 @@ class Gate:
             if isolation.isolates_a_row(local or isolation.own_scales(formula, self._cohort), model):
                 raise Refused("isolating_term", formula.variables, f"in the {model.title}")
             self._sound_columns.add(key)
+
+    def _check_totals(self, sums: Iterable[Sum], scales: Scales) -> None:
+        """The columns of each formula that this site, or it and one other, totals over all rows or over an arm's."""
+        cohort, study = self._cohort, self._catalogue.study
+        own = {one.cells for one in sums if len(one.sites) < CROWD and one.cells.within is None}
+        for cells in own if self._policy.max_row_share < 1 else ():
+            by_arm = cohort.arm is not None and any(study.treatment.column in table for table in cells.tables)
+            for formula in sorted(filter(isolation.is_derived, cells.formulas), key=lambda one: one.variables):
+                key = (formula, by_arm, bool(scales))
+                if key in self._sound_columns or not cohort.covariates.keys() >= set(formula.variables):
+                    continue
+                groups = [cohort.take(np.asarray(cohort.arm == arm)) for arm in range(len(study.arms) * by_arm)]
+                if any(isolation.totals_give_a_row(formula, rows, scales) for rows in groups or [cohort]):
+                    raise Refused("isolating_term", formula.variables)
+                self._sound_columns.add(key)
 
     def _check_weights(self, local: isolation.Watched, sums: Mapping[str, Sum]) -> None:
         """No row may carry a traceable weighted sum, and no coefficients may make one carry any sum."""
@@ -163,8 +183,12 @@ class Gate:
         if one.lines and self._catalogue.attribution.attributable(self._site, one):
             held = (counts > 0) & (counts < self._policy.min_cell)
             for line in np.argsort(counts, kind="stable"):
-                if held.any() and counts[line] > 0 and (held.sum() < 2 or counts[held].sum() < self._policy.min_cell):
+                # Zeros are shown, so lines that hold as many rows as there are lines would hold one each.
+                known = held.sum() < 2 or counts[held].sum() < max(self._policy.min_cell, held.sum() + 1)
+                if held.any() and counts[line] > 0 and known:
                     held[line] = True
+            if held.any() and counts[held].sum() == held.sum():
+                held[:] = True
         return held
 
     def _thin_lines(self, support: Support, lines: int = 0) -> Array:

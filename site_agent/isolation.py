@@ -12,10 +12,11 @@ import numpy as np
 
 from estimators.classifier import Classifier
 from estimators.cohort import Array, Cohort
-from estimators.design import evaluate_numeric
+from estimators.design import Scales, evaluate_numeric
 from estimators.local import Load, Local, Rows
 from estimators.models import Constants, Fitted, Model, Regression
 from estimators.scores import is_own
+from estimators.splines import knots_of
 from protocol.errors import Refused
 from protocol.terms import Formula
 
@@ -129,6 +130,28 @@ def own_scales(formula: Formula, cohort: Cohort) -> Local:
     """The site under its own means and spreads. The columns span the same space under any, unless they place knots."""
     columns = {numeric.text: evaluate_numeric(numeric, cohort) for numeric in formula.numerics}
     return Local(cohort, {text: (float(values.mean()), float(values.std())) for text, values in columns.items()})
+
+
+def totals_give_a_row(formula: Formula, cohort: Cohort, scales: Scales) -> bool:
+    """Whether the totals of the columns give the largest or smallest value. Knots that need `scales` wait for them.
+
+    Some combination of a natural spline's columns is zero up to its third knot from either end, so with one row past
+    that knot, the total of it is that row's. A steep enough power or exponential is all one row, too.
+    """
+    for term in formula.terms if cohort.size else ():
+        for curve in term.curves:
+            if curve.knots or curve.numeric.text in scales:
+                knots = knots_of(curve, *scales.get(curve.numeric.text, (0.0, 1.0)))
+                values = evaluate_numeric(curve.numeric, cohort)
+                if len(knots) > 2 and 1 in (np.sum(values > knots[-3]), np.sum(values < knots[2])):
+                    return True
+        for power in term.powers:
+            if power.exponent > 1 or power.numeric.operands:
+                column = evaluate_numeric(power.numeric, cohort) ** power.exponent
+                sizes = np.abs(column - np.median(column))
+                if sizes.max() > _ALONE_LEVERAGE * sizes.sum():
+                    return True
+    return False
 
 
 def isolates_a_row(local: Local, model: Model) -> bool:
