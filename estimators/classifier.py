@@ -128,8 +128,8 @@ class _AllClasses(Prediction):
 
 class _ClassifierState(State):
     def __init__(self, model: Classifier, rows: Rows, group: int) -> None:
-        numbers = rows.numbers(model)
-        self.model, self.rows = model, rows
+        super().__init__(rows)
+        self.model, numbers = model, rows.numbers(model)
         self.columns, self.slots = rows.columns(model.design), model.slots(group)
         # Classes run along the first axis while they are reduced, which is several times faster for few classes.
         logits = np.zeros((model.count, rows.size))

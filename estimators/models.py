@@ -5,6 +5,7 @@ population that has its own, then the shared slopes. A site only ever touches on
 After the coefficients come flags for probabilities that are exactly 0 or 1, which no finite coefficient can give.
 """
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -236,6 +237,10 @@ class State(ABC):
     slots: Array
     predictor: Array  # (n, J)
 
+    def __init__(self, rows: Rows) -> None:
+        # The rows keep their states. A full reference back would hold every block in memory until a garbage collection.
+        self.rows: Rows = weakref.proxy(rows)
+
     @abstractmethod
     def predict(self, which: Any) -> Dual: ...
 
@@ -348,8 +353,8 @@ class Regression(Model):
 
 class _RegressionState(State):
     def __init__(self, model: Regression, rows: Rows, arm: int | None, group: int) -> None:
-        numbers = rows.numbers(model)
-        self.model, self.rows = model, rows
+        super().__init__(rows)
+        self.model, numbers = model, rows.numbers(model)
         self.columns, self.slots = rows.columns(model.design, arm), model.slots(group)
         self.predictor = (self.columns @ numbers[self.slots])[:, None]
         self.edge = 0 if model.linear else numbers[model.size + group]

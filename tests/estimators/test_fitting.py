@@ -1,5 +1,7 @@
 """Any split of rows over sites gives the pooled fit."""
 
+import gc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,3 +101,13 @@ def test_a_skewed_covariate_does_not_make_an_honest_poisson_fit_look_steep():
     data["y"] = random.poisson(np.exp(0.1 * x))
     results = run(data, "count", covariates={"x": "continuous"}, methods=["adjusted"])
     assert results.ok and results.rounds <= 12
+
+
+def test_blocks_of_rows_are_freed_without_a_garbage_collection():
+    gc.collect()
+    gc.disable()
+    try:
+        assert run(trial(300), methods=["adjusted", "borrowed"]).ok
+        assert not [one for one in gc.get_objects() if isinstance(one, local.Rows) and one.size]
+    finally:
+        gc.enable()
