@@ -14,9 +14,10 @@ from protocol import link_pb2
 from protocol.envelopes import LABEL, Proposal, open_answer, seal, standing_words
 from protocol.errors import FedcausalError, FederationError, InputError, near_miss
 from protocol.files import write_atomically
-from protocol.link import MAX_PARCEL_BYTES, hello, printable
+from protocol.link import MAX_PARCEL_BYTES, hello
 from protocol.plan import Study, read_study
 from protocol.stored import StoredProposal, read_limited
+from protocol.wording import printable
 
 
 def mailbox(federation: Federation) -> Mailbox:

@@ -11,8 +11,8 @@ from rich.text import Text
 
 from coordinator.figures.summary import headline_table, study_warnings, summaries
 from coordinator.figures.tables import Table
-from coordinator.figures.wording import plural
 from coordinator.results import Results
+from protocol.wording import one_line, plural
 
 _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "η": "eta", "λ": "lambda", "τ": "tau", "²": "^2", "χ": "chi"})
 _LONGEST_LABEL = 32
@@ -22,7 +22,7 @@ _MOST_SENTENCES = 4
 
 def _text(console: Console, words: str, style: str = "") -> Text:
     """Names come from plans, so they carry neither markup nor control sequences. Old consoles lack Greek."""
-    words = "".join(letter if letter.isprintable() else " " for letter in words)
+    words = one_line(words)
     if not console.encoding.startswith("utf"):
         words = words.translate(_PLAIN_SIGNS).encode(console.encoding, "replace").decode(console.encoding)
     return Text(words, style)

@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from protocol.errors import FederationError
+from protocol.wording import plural
 
 AUTHORITY_DAYS = 20 * 365
 WARNING_DAYS = 30
@@ -160,4 +161,4 @@ def expiry_warning(expires: datetime) -> str | None:
         return None
     if left.days < 0:
         return f"expired on {expires:%Y-%m-%d}"
-    return f"expires on {expires:%Y-%m-%d}, in {left.days + 1} day{'s' if left.days else ''}"
+    return f"expires on {expires:%Y-%m-%d}, in {plural(left.days + 1, 'day')}"

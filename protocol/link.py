@@ -7,6 +7,7 @@ from protocol import link_pb2
 from protocol.errors import InputError
 from protocol.messages import MAX_MESSAGE_BYTES
 from protocol.version import WIRE_VERSION, __version__
+from protocol.wording import printable
 
 # The largest message, with room for its envelope and the plan inside it.
 MAX_PARCEL_BYTES = MAX_MESSAGE_BYTES + 8 * 2**20
@@ -37,11 +38,6 @@ def site_label(site: str) -> str:
         return site
     stem = re.sub(r"[^A-Za-z0-9]+", "-", site).strip("-")[:30] or "site"
     return f"{stem}+{hashlib.sha256(site.encode(errors='replace')).hexdigest()[:16]}"
-
-
-def printable(text: str) -> str:
-    """Text from another party, without the control characters that could redraw a terminal or forge a log line."""
-    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 def hello(site: str) -> link_pb2.Hello:

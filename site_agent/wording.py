@@ -3,8 +3,8 @@
 import textwrap
 from collections.abc import Mapping, Sequence
 
-from protocol.link import printable
 from protocol.refusals import RULES
+from protocol.wording import printable
 
 _WIDTH = 110
 

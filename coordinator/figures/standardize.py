@@ -9,7 +9,8 @@ from coordinator.figures.curves import curves, histogram, scatter
 from coordinator.figures.forests import dots, forest
 from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
 from coordinator.figures.tables import ABSENT, WITHHELD, Table, estimates_table, pivot
-from coordinator.figures.wording import listing, number, percent, plural, spread_interval, words
+from coordinator.figures.wording import listing, number, percent, spread_interval, words
+from protocol.wording import plural
 
 _STAGES = {"crude": "Own case mix", "balancing": "Target's case mix"}
 _BEFORE_AFTER = {"before": "Before weighting", "after": "After weighting"}

@@ -7,8 +7,9 @@ from typing import Any
 from coordinator.figures.analysis import Analysis, Row, distinct, select, text_of
 from coordinator.figures.kinds import layout_of
 from coordinator.figures.tables import ABSENT, Table, estimates_table, varying
-from coordinator.figures.wording import abridged, listing, plural
+from coordinator.figures.wording import abridged, listing
 from protocol.plan import Study
+from protocol.wording import plural
 
 _MOST_SIDE_BY_SIDE = 4
 

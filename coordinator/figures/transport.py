@@ -7,7 +7,8 @@ from coordinator.figures.curves import histogram
 from coordinator.figures.forests import dots, forest
 from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_controls
 from coordinator.figures.tables import estimates_table, pivot, varying
-from coordinator.figures.wording import listing, number, percent, plural, words
+from coordinator.figures.wording import listing, number, percent, words
+from protocol.wording import plural
 
 _WEIGHTS = {
     "size": "in proportion to their sizes",

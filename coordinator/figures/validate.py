@@ -11,8 +11,9 @@ from coordinator.figures.layout import Control, Drawn, Layout, Panel, standard_c
 from coordinator.figures.tables import ABSENT, Table, pivot
 from coordinator.figures.validate_agreement import agreement_panels, approach, gaps, left_out, partial_cover, share_text
 from coordinator.figures.validate_diagnosis import diagnosis_panels
-from coordinator.figures.wording import listing, number, p_value, percent, plural, words
+from coordinator.figures.wording import listing, number, p_value, percent, words
 from protocol.options.validate import sites_of
+from protocol.wording import plural
 
 _WEIGHTS = {
     "exact": "by the ratio of counts in each stratum",

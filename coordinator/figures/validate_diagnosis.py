@@ -10,7 +10,8 @@ from coordinator.figures.curves import histogram
 from coordinator.figures.forests import dots
 from coordinator.figures.layout import Drawn, Panel
 from coordinator.figures.tables import Table, pivot
-from coordinator.figures.wording import number, percent, plural
+from coordinator.figures.wording import number, percent
+from protocol.wording import plural
 
 _MOST_HISTOGRAMS = 12
 _WEIGHTING = {"before": "Before weighting", "after": "After weighting"}

@@ -118,7 +118,3 @@ def abridged(sentence: str) -> str:
         return f"{', '.join(names[:6])}, … {len(names) - 6} more …, "
 
     return _TINY_P.sub("p < 0.001", _LONG_LIST.sub(cut, sentence))
-
-
-def plural(count: int, one: str, many: str | None = None) -> str:
-    return f"{count:,} {one if count == 1 else many or one + 's'}"

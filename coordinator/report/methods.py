@@ -6,11 +6,12 @@ from typing import Any
 from coordinator.figures.analysis import Analysis, distinct, select
 from coordinator.figures.kinds import layout_of
 from coordinator.figures.references import cite
-from coordinator.figures.wording import listing, plural
+from coordinator.figures.wording import listing
 from protocol.formula import parse_formula
 from protocol.options.base import ModelOptions
 from protocol.options.flexible import Role
 from protocol.plan import Study
+from protocol.wording import plural
 
 _REGRESSIONS = {"continuous": "linear", "binary": "logistic", "count": "Poisson"}
 _LEARNERS = {

@@ -16,13 +16,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from coordinator.figures.analysis import distinct, select
 from coordinator.figures.summary import headline_table, study_warnings, summaries
 from coordinator.figures.tables import ABSENT, WITHHELD
-from coordinator.figures.wording import abridged, plural, words
+from coordinator.figures.wording import abridged, words
 from coordinator.report import participants
 from coordinator.report.dashboard import Dashboard
 from coordinator.report.library import chart_library
 from coordinator.report.methods import methods_text
 from protocol.files import write_atomically
 from protocol.plan import Study
+from protocol.wording import plural
 
 # An estimate as `Analysis.effect` words it. The opening sentences set these in bold.
 _ESTIMATE = re.compile(

@@ -9,6 +9,7 @@ import typer
 
 from fedcausal.cli.party import say, say_table, until_stopped, warn
 from protocol.errors import FederationError, InputError
+from protocol.wording import plural
 
 if TYPE_CHECKING:
     from coordinator.federation import Federation, Member
@@ -135,7 +136,7 @@ def propose(
     federation = _federation(folder)
     proposal, new = proposals.propose(federation, study, label, again)
     if new:
-        say(f"Proposed '{proposal.label}' to {len(proposal.roster)} site{'s' * (len(proposal.roster) != 1)}.")
+        say(f"Proposed '{proposal.label}' to {plural(len(proposal.roster), 'site')}.")
     else:
         say(f"This plan is proposed already, as '{proposal.label}'. To start it over with new approvals, add --again.")
     say(f"Proposal fingerprint: {proposal.fingerprint}")

@@ -9,10 +9,12 @@ from contextlib import contextmanager, suppress
 
 import typer
 
+from protocol.wording import one_line
+
 
 def _plain(text: str) -> str:
     """Names and plans come from other parties, and must not carry control sequences to the terminal."""
-    return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
+    return "\n".join(map(one_line, text.split("\n")))
 
 
 def say(text: str = "") -> None:
@@ -24,7 +26,7 @@ def warn(text: str) -> None:
 
 
 def say_table(rows: Sequence[Sequence[str]]) -> None:
-    cells = [[_plain(cell).replace("\n", " ") for cell in row] for row in rows]
+    cells = [[one_line(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         say("  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

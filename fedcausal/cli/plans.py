@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from protocol.errors import InputError
+from protocol.wording import one_line
 
 if TYPE_CHECKING:
     from protocol.plan import Study
@@ -112,4 +113,4 @@ def _settings(path: Path | None) -> "ReaderSettings | None":
 
 def _say(line: str) -> None:
     """A plan comes from outside the hospital, and must not carry control sequences to the terminal."""
-    typer.echo("".join(letter if letter.isprintable() else " " for letter in line))
+    typer.echo(one_line(line))

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from protocol.wording import plural
+
 
 class Picture(StrEnum):
     svg = "svg"
@@ -37,4 +39,4 @@ def report(
     if figures:
         formats = list(dict.fromkeys(picture.value for picture in figures))
         written = export_all(results._study, results._document, folder / "figures", formats)
-        typer.echo(f"Wrote {len(written)} figure file{'s' * (len(written) != 1)} in {folder / 'figures'}")
+        typer.echo(f"Wrote {plural(len(written), 'figure file')} in {folder / 'figures'}")

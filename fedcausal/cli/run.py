@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from protocol.wording import one_line, plural
+
 if TYPE_CHECKING:
     from coordinator.record import Progress
     from coordinator.results import Results
@@ -103,7 +105,7 @@ def _run_and_show(
     animated = aside.is_terminal and not quiet
 
     def progress(step: "Progress") -> None:
-        line = _plain(f"Round {step.round}: {step.activity} ({step.sites} site{'s' if step.sites != 1 else ''})")
+        line = one_line(f"Round {step.round}: {step.activity} ({plural(step.sites, 'site')})")
         if animated:
             status.update(Text(line))
         elif not quiet:
@@ -113,7 +115,7 @@ def _run_and_show(
         status.start()
     try:
         results = simulate(
-            study, data, notice=lambda text: aside.print(_plain(f"Notice: {text}")), progress=progress, **options
+            study, data, notice=lambda text: aside.print(one_line(f"Notice: {text}")), progress=progress, **options
         )
         status.update("Writing the report")
         results.save(folder)
@@ -125,8 +127,3 @@ def _run_and_show(
     elif not results.ok:
         aside.print(f"An analysis was refused or failed. {folder / 'report.html'} says why.")
     return results
-
-
-def _plain(text: str) -> str:
-    """Names come from plans and data files, and must not carry control sequences to the terminal."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)

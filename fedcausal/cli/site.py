@@ -10,6 +10,7 @@ from fedcausal.cli import steward
 from fedcausal.cli.party import logging_to_terminal, say, say_table, until_stopped, warn
 from fedcausal.cli.steward import DEFAULT_FOLDER, FolderFlag, open_home, try_sync
 from protocol.errors import FedcausalError, FederationError
+from protocol.wording import plural
 
 if TYPE_CHECKING:
     from site_agent.audit import Entry
@@ -175,4 +176,4 @@ def audit_show(folder: FolderFlag = DEFAULT_FOLDER) -> None:
 def audit_verify(folder: FolderFlag = DEFAULT_FOLDER) -> None:
     """Check that the log has been neither edited nor shortened. Exit status 1 if it has."""
     count = len(_verified_entries(folder))
-    say(f"The audit log is intact: {count} {'entry' if count == 1 else 'entries'}, chained, signed and sealed.")
+    say(f"The audit log is intact: {plural(count, 'entry', 'entries')}, chained, signed and sealed.")

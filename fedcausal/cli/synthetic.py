@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from protocol.errors import InputError
+from protocol.wording import plural
 
 
 def synthetic_trial(
@@ -30,4 +31,4 @@ def synthetic_trial(
     )
     # Without a byte-order mark, Excel reads accented names in the local code page.
     write_atomically(out, ("" if text.isascii() else "\ufeff") + text)
-    typer.echo(f"Wrote {len(patients):,} synthetic patient{'s' * (len(patients) != 1)} to {out}")
+    typer.echo(f"Wrote {plural(len(patients), 'synthetic patient')} to {out}")

@@ -19,6 +19,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from protocol.errors import DataError
+from protocol.wording import plural
 from site_agent.reader import limits
 from site_agent.reader.problems import Problems
 from site_agent.reader.settings import ReaderSettings
@@ -197,7 +198,7 @@ class DelimitedTable(Table):
             elif len(row) != self._width:
                 fix = f"Quote cells that contain {self._delimiter!r}, fill short rows, and delete notes and totals."
                 what = f"ragged rows, where {self._width} cells are expected"
-                problems.add_row(what, fix, f"{len(row)} cell{'s' * (len(row) != 1)}", number)
+                problems.add_row(what, fix, plural(len(row), "cell"), number)
             else:
                 numbers.append(number)
                 for column, at in zip(columns, positions, strict=True):

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from estimators.cohort import Array
+from protocol.wording import plural
 from site_agent.reader.cells import Cells, distinct, key_of, quoted, visible
 from site_agent.reader.levels import MISSING, LevelDecoder
 from site_agent.reader.problems import MAX_EXAMPLES, Problems
@@ -39,14 +40,11 @@ class SiteSorter:
     def notices(self, column: str) -> list[str]:
         notices, blank = [], self.unlisted[""]
         if rows := self.unlisted.total() - blank:
-            notices.append(f"Left out {_rows(rows)} of sites that the plan does not list: {self.unlisted_names()}.")
+            names = self.unlisted_names()
+            notices.append(f"Left out {plural(rows, 'row')} of sites that the plan does not list: {names}.")
         if blank:
-            notices.append(f"Left out {_rows(blank)} with nothing in column {quoted(column)}.")
+            notices.append(f"Left out {plural(blank, 'row')} with nothing in column {quoted(column)}.")
         return notices
-
-
-def _rows(count: int) -> str:
-    return f"{count:,} row{'s' * (count != 1)}"
 
 
 class PatientIds:
@@ -73,8 +71,8 @@ class PatientIds:
                 for at in repeats[:3]
             )
             problems.add(
-                f"column {quoted(column)}: a patient id is repeated in {_rows(len(repeats))}: {examples}. Export one "
-                "row per patient; a long export, such as REDCap's, has one for each event or repeated form."
+                f"column {quoted(column)}: a patient id is repeated in {plural(len(repeats), 'row')}: {examples}. "
+                "Export one row per patient; a long export, such as REDCap's, has one for each event or repeated form."
             )
 
 
