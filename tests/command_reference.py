@@ -2,7 +2,7 @@
 
 import typer.main
 
-from fedcausal.cli import app
+from fedcausal.cli.app import app
 
 OPENING = """# Commands
 

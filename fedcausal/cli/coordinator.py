@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fedcausal.cli import INTERRUPTED
 from fedcausal.cli.party import say, say_table, until_stopped, warn
 from protocol.errors import FederationError, InputError
 from protocol.wording import plural
@@ -238,7 +239,7 @@ def run_and_save(folder: Path, wanted: str, out: Path, wait: float, relay: "Rela
     """The whole of `run`, with or without Flower as a relay. Returns the exit status."""
     if math.isnan(wait):
         raise InputError("--wait takes a number of seconds.")
-    with until_stopped("Stopped. The work so far is kept: the same command resumes it.", 130):
+    with until_stopped("Stopped. The work so far is kept: the same command resumes it.", INTERRUPTED):
         import logging
 
         from coordinator.deployment import run_proposal

@@ -1,4 +1,6 @@
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -77,3 +79,20 @@ def test_the_stroke_example_runs_and_rejects_a_shared_outcome_model():
     results = fedcausal.run(study, shared("data/stroke.csv"), site_column="COUNTRY")
     assert results.ok
     assert results.tests.query("test == 'center_outcome'").p.max() < 0.001
+
+
+def test_ctrl_c_during_the_first_imports_prints_no_traceback():
+    script = """
+import sys
+
+class Interrupting:
+    def find_spec(self, name, *_):
+        if name == "typer":
+            raise KeyboardInterrupt
+
+sys.meta_path.insert(0, Interrupting())
+from fedcausal.cli import main
+main()
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], capture_output=True)
+    assert (done.returncode, done.stderr) == (130, b"")
