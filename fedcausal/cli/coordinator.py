@@ -8,6 +8,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fedcausal.cli import INTERRUPTED
+from fedcausal.cli.flags import (
+    CarriedFileArgument,
+    ResultsFlag,
+    StudyArgument,
+    refuse_to_overwrite,
+)
 from fedcausal.cli.party import say, say_table, until_stopped, warn
 from protocol.errors import FederationError, InputError
 from protocol.wording import plural
@@ -90,8 +96,8 @@ def invite(
 
     federation = _federation(folder)
     out = out or Path(f"{site_label(site)}.invitation")
-    if out.exists() and out.suffix != ".invitation":
-        raise InputError(f"{out} exists already and is left as it is. Name another file with --out.")
+    if out.suffix != ".invitation":
+        refuse_to_overwrite(out)
     invitation = federation.invite(site, transport.value, days, out)
     say(f"Wrote {out}. It lets '{site}' join once, until {invitation.expires:%Y-%m-%d}. Send it privately.")
     say(f"Give the federation's fingerprint by another route: {federation.fingerprint}")
@@ -124,7 +130,7 @@ def revoke(site: SiteArgument, folder: FolderFlag = DEFAULT_FOLDER) -> None:
 
 @app.command()
 def propose(
-    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")],
+    study: StudyArgument,
     label: Annotated[
         str | None, typer.Option(metavar="LABEL", help="What commands will call it. [default: the file's name]")
     ] = None,
@@ -224,7 +230,7 @@ def serve(folder: FolderFlag = DEFAULT_FOLDER) -> None:
 @app.command()
 def run(
     proposal: ProposalArgument,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where results.json, estimates.csv and report.html go.")],
+    out: ResultsFlag,
     wait: WaitFlag = DEFAULT_WAIT,
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
@@ -268,7 +274,7 @@ def run_and_save(folder: Path, wanted: str, out: Path, wait: float, relay: "Rela
 
 @app.command()
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .request or .reply file.")],
+    file: CarriedFileArgument,
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
     """Say what a request or reply file holds. Its signature is checked first."""

@@ -6,6 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fedcausal.cli.flags import (
+    SettingsFlag,
+    SiteColumnFlag,
+    StudyArgument,
+    refuse_to_overwrite,
+)
 from protocol.errors import InputError
 from protocol.wording import one_line
 
@@ -13,10 +19,6 @@ if TYPE_CHECKING:
     from protocol.plan import Study
     from site_agent.reader import ReaderSettings
 
-SiteColumnFlag = Annotated[str | None, typer.Option(metavar="COLUMN", help="The column that holds each row's site.")]
-SettingsFlag = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Reader settings (TOML): the data's own names, codes and format.")
-]
 
 
 def init(
@@ -34,8 +36,7 @@ def init(
     from protocol.files import write_atomically
     from site_agent.reader.draft import draft_study
 
-    if out.exists():
-        raise InputError(f"{out} exists already and is left as it is. Name another file with --out.")
+    refuse_to_overwrite(out)
     text, site_column = draft_study(sample, treatment, outcome, site_column, _settings(settings))
     write_atomically(out, text)
     command = ["fedcausal", "check", str(out), "--data", str(sample)]
@@ -46,7 +47,7 @@ def init(
 
 
 def check(
-    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")],
+    study: StudyArgument,
     data: Annotated[
         Path | None, typer.Option(metavar="FILE|FOLDER", help="Also read this data against the plan.")
     ] = None,

@@ -7,6 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from fedcausal.cli.flags import (
+    ResultsFlag,
+    SettingsFlag,
+    SiteColumnFlag,
+    StudyArgument,
+)
 from protocol.wording import one_line, plural
 
 if TYPE_CHECKING:
@@ -15,38 +21,32 @@ if TYPE_CHECKING:
     from fedcausal.inputs import Data, Document
 
 
-class Carrier(StrEnum):
+class SimulatedTransport(StrEnum):
     memory = "memory"
     grpc = "grpc"
 
 
 TransportFlag = Annotated[
-    Carrier, typer.Option(help="memory: all sites in this process. grpc: a process for each, with mutual TLS.")
+    SimulatedTransport, typer.Option(help="memory: all sites in this process. grpc: a process for each, with mutual TLS.")
 ]
-OutFlag = Annotated[Path, typer.Option(metavar="DIR", help="Where results.json, estimates.csv and report.html go.")]
 QuietFlag = Annotated[bool, typer.Option("--quiet", "-q", help="Show only notices, failures and errors.")]
 
 
 def run(
-    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")],
+    study: StudyArgument,
     data: Annotated[
         Path,
         typer.Option(
             metavar="FILE|FOLDER", help="One file with --site-column, or a folder with a file named after each site."
         ),
     ],
-    out: OutFlag,
-    site_column: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The column that holds each row's site.")
-    ] = None,
-    transport: TransportFlag = Carrier.memory,
+    out: ResultsFlag,
+    site_column: SiteColumnFlag = None,
+    transport: TransportFlag = SimulatedTransport.memory,
     policy: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A disclosure policy (TOML) to apply at every site.")
     ] = None,
-    settings: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Reader settings (TOML): the data's own columns, codes, units and format."),
-    ] = None,
+    settings: SettingsFlag = None,
     quiet: QuietFlag = False,
 ) -> None:
     """Run a study on data that you hold, as a simulated federation.
@@ -61,7 +61,7 @@ def run(
 
 
 def demo(
-    out: OutFlag = Path("fedcausal-demo"), transport: TransportFlag = Carrier.grpc, quiet: QuietFlag = False
+    out: ResultsFlag = Path("fedcausal-demo"), transport: TransportFlag = SimulatedTransport.grpc, quiet: QuietFlag = False
 ) -> None:
     """Run every kind of analysis on a simulated trial in ten hospitals. No files are needed."""
     import tomllib
@@ -73,7 +73,7 @@ def demo(
     out = writable_folder(out)
     data = simulated_sites()
     if not quiet:
-        apart = ", each in its own process" if transport is Carrier.grpc else ""
+        apart = ", each in its own process" if transport is SimulatedTransport.grpc else ""
         typer.echo(f"Simulated data: a trial in ten hospitals, a registry and a region{apart}.", err=True)
     results = _run_and_show(tomllib.loads(PLAN), data, out, quiet, ["by_hospital"], transport=transport.value)
 

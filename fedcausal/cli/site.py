@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fedcausal.cli import steward
+from fedcausal.cli.flags import (
+    CarriedFileArgument,
+)
 from fedcausal.cli.party import logging_to_terminal, say, say_table, until_stopped, warn
 from fedcausal.cli.steward import DEFAULT_FOLDER, FolderFlag, open_home, try_sync
 from protocol.errors import FedcausalError, FederationError
@@ -130,7 +133,7 @@ def answer(
 
 @app.command()
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A .request or .reply file.")],
+    file: CarriedFileArgument,
     folder: FolderFlag = DEFAULT_FOLDER,
 ) -> None:
     """Say what a request or reply file holds. Its signature is checked first."""

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fedcausal.cli.flags import (
+    SettingsFlag,
+)
 from fedcausal.cli.party import logging_to_terminal, say, say_table, warn
 from protocol.errors import FederationError, InputError
 
@@ -19,9 +22,6 @@ DEFAULT_FOLDER = Path("site")
 FolderFlag = Annotated[Path, typer.Option("--dir", metavar="DIR", envvar="FEDCAUSAL_SITE", help="This site's folder.")]
 ProposalArgument = Annotated[str, typer.Argument(metavar="PROPOSAL", help="A proposal's label or fingerprint.")]
 DataFlag = Annotated[Path | None, typer.Option(metavar="FILE", help="This site's rows.")]
-SettingsFlag = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Reader settings (TOML): this site's own names, codes or query.")
-]
 
 
 def open_home(folder: Path) -> "SiteHome":

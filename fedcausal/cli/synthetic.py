@@ -5,12 +5,15 @@ from typing import Annotated
 
 import typer
 
-from protocol.errors import InputError
+from fedcausal.cli.flags import (
+    StudyArgument,
+    refuse_to_overwrite,
+)
 from protocol.wording import plural
 
 
 def synthetic_trial(
-    study: Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).")],
+    study: StudyArgument,
     analysis: Annotated[
         str | None, typer.Option(metavar="NAME", help="Which analysis, if several have a published trial.")
     ] = None,
@@ -23,8 +26,7 @@ def synthetic_trial(
     from protocol.files import write_atomically
 
     out = out.expanduser()
-    if out.exists():
-        raise InputError(f"{out} exists already and is left as it is. Name another file with --out.")
+    refuse_to_overwrite(out)
     patients = synthetic.synthetic_trial(study, analysis, rows=rows)
     text = (
         patients.apply(lambda column: column.map(spreadsheet_text)).rename(columns=spreadsheet_text).to_csv(index=False)
