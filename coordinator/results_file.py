@@ -16,7 +16,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 from coordinator.covariances import Means, read_means
 from coordinator.record import Refusal, Release, SiteRecord, StudyRecord
 from estimators.findings import Diagnostic, Estimate, Label, Note, Test
-from protocol.errors import InputError
+from protocol.errors import InputError, refuse_newer_format
 from protocol.version import __version__
 
 RESULTS_FORMAT = 1
@@ -178,8 +178,7 @@ def read_results(path: Path) -> tuple[Document, Means]:
     version = given.get("format") if isinstance(given, dict) else None
     if not isinstance(version, int):
         raise InputError(f"{path} is not a fedcausal results file: it has no format number.")
-    if version > RESULTS_FORMAT:
-        raise InputError(f"{path} has format {version}; this version reads up to {RESULTS_FORMAT}. Upgrade fedcausal.")
+    refuse_newer_format(version, RESULTS_FORMAT, path)
     try:
         document = _schema().model_validate(given).model_dump(mode="json")
         return document, read_means(given["means"], path.parent)

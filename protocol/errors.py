@@ -49,6 +49,12 @@ class Refused(FedcausalError):
         return self.rule + (f" ({', '.join(self.variables)})" if self.variables else "")
 
 
+def refuse_newer_format(version: object, latest: int, origin: object, error: type[InputError] = InputError) -> None:
+    """A file from a later release may mean something that this one would misread."""
+    if isinstance(version, int) and version > latest:
+        raise error(f"{origin} has format {version}; this version reads up to {latest}. Upgrade fedcausal.")
+
+
 def near_miss(word: str, known: Sequence[str]) -> str:
     """A sentence that suggests the known word closest to a mistyped one, or lists the choices."""
     folded = {name.casefold(): name for name in known}

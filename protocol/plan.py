@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from pydantic import Field, PrivateAttr, ValidationError
 
-from protocol.errors import PlanError, near_miss
+from protocol.errors import PlanError, near_miss, refuse_newer_format
 from protocol.options import AnalysisOptions
 from protocol.options.base import OnRefusal
 from protocol.section import Section, describe_faults
@@ -141,9 +141,7 @@ def _faults(study: Study) -> Iterator[str]:
 
 def parse_study(content: Mapping[str, Any], origin: str = "the study") -> Study:
     """Validate a plan given as nested dictionaries, reporting all faults at once."""
-    version = content.get("format", STUDY_FORMAT)
-    if isinstance(version, int) and version > STUDY_FORMAT:
-        raise PlanError(f"{origin} has format {version}; this version reads up to {STUDY_FORMAT}. Upgrade fedcausal.")
+    refuse_newer_format(content.get("format"), STUDY_FORMAT, origin, PlanError)
     try:
         plain = json.loads(json.dumps(content, allow_nan=False))
     except (TypeError, ValueError, RecursionError) as error:

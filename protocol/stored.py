@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, PlainSerializer, ValidationError
 
-from protocol.errors import InputError
+from protocol.errors import InputError, refuse_newer_format
 from protocol.files import write_atomically
 from protocol.plan import read_toml
 from protocol.section import Section, describe_faults
@@ -28,8 +28,7 @@ Hex = Annotated[
 
 
 def require_format(version: Any, origin: object) -> None:
-    if isinstance(version, int) and version > STORED_FORMAT:
-        raise InputError(f"{origin} has format {version}; this version reads up to {STORED_FORMAT}. Upgrade fedcausal.")
+    refuse_newer_format(version, STORED_FORMAT, origin)
 
 
 def read_limited(path: Path, limit: int, what: str) -> bytes:

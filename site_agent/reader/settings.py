@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
-from protocol.errors import InputError
+from protocol.errors import InputError, refuse_newer_format
 from protocol.plan import read_toml
 from protocol.section import Section, describe_faults
 from protocol.variables import Levels, Spelling
@@ -91,9 +91,7 @@ def read_settings(path: str | Path) -> ReaderSettings:
     """Read and validate a settings file."""
     path = Path(path)
     content = read_toml(path, "settings file")
-    version = content.get("format")
-    if isinstance(version, int) and version > SETTINGS_FORMAT:
-        raise InputError(f"{path} has format {version}; this version reads up to {SETTINGS_FORMAT}. Upgrade fedcausal.")
+    refuse_newer_format(content.get("format"), SETTINGS_FORMAT, path)
     try:
         return ReaderSettings.model_validate(content).relative_to(path.absolute().parent)
     except ValidationError as error:
