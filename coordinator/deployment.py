@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from coordinator.exchange import Exchange
 from coordinator.federation import Federation
-from coordinator.listener import Listener, exclusively
+from coordinator.listener import Listener
 from coordinator.proposals import journal, note_standing, question, require_roster, study_folder
 from coordinator.record import Progress, StudyRecord
 from coordinator.rounds import run_study
@@ -15,6 +15,7 @@ from coordinator.transports import Parcel, Relay
 from protocol import link_pb2
 from protocol.envelopes import Proposal, digest, open_answer, standing_words
 from protocol.errors import FederationError
+from protocol.files import exclusively
 from protocol.link import MAX_PARCEL_BYTES, version_fault
 
 log = logging.getLogger("fedcausal")

@@ -2,9 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, suppress
 from typing import Self
 
 from filelock import FileLock, Timeout
@@ -16,7 +14,6 @@ from coordinator.transports.folder import POLL_SECONDS
 from coordinator.transports.grpc import Hub, Reception
 from protocol import link_pb2
 from protocol.certificates import Holder
-from protocol.errors import FederationError
 from protocol.files import write_atomically
 from protocol.link import split_address
 from protocol.stored import Stored
@@ -48,20 +45,6 @@ class _Office(Reception):
             if any(decision.name == offer.name for offer in offers):
                 write_atomically(mailbox(federation).reply_path(site, decision.name), decision.content)
         return offers
-
-
-@contextmanager
-def exclusively(path: Path, busy: str) -> Iterator[None]:
-    """Hold a lock that the system frees however the process ends."""
-    lock = FileLock(path)
-    try:
-        lock.acquire(timeout=1)
-    except Timeout:
-        raise FederationError(busy) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def connected_sites(federation: Federation) -> tuple[str, ...] | None:

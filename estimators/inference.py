@@ -90,20 +90,14 @@ def tabulate(
             reach, p = t_critical(reach, df), 2 * special.stdtr(df, -ratios)
         else:
             notes += _too_few(study, rows, freedom, pointwise, families)
-    estimates = [
-        Estimate(
-            row.label,
-            row.measure,
-            row.reference,
-            row.shown(row.value),
-            row.se,
-            *(row.interval(alone) if means.draws is None else _percentiles(study, means.draws, row)),
-            None if math.isnan(tail) else tail,
-            *((None, None) if math.isnan(together) else row.interval(together)),
-            free if math.isfinite(free) else None,
+    estimates = []
+    for row, (alone, together, tail, free) in zip(rows, np.vstack([reach, p, df]).T.tolist(), strict=True):
+        interval = row.interval(alone) if means.draws is None else _percentiles(study, means.draws, row)
+        band = (None, None) if math.isnan(together) else row.interval(together)
+        found = (row.shown(row.value), row.se, *interval, None if math.isnan(tail) else tail)
+        estimates.append(
+            Estimate(row.label, row.measure, row.reference, *found, *band, free if math.isfinite(free) else None)
         )
-        for row, (alone, together, tail, free) in zip(rows, np.vstack([reach, p, df]).T.tolist(), strict=True)
-    ]
     return estimates, notes
 
 

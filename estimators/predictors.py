@@ -94,10 +94,6 @@ class Predictor:
 
     members: tuple[Member, ...]
 
-    @property
-    def has_trees(self) -> bool:
-        return any(member.trees.count for member in self.members)
-
     def predict(self, columns: Array) -> Array:
         """(n,) from the (n, width) standardised columns of the model's formula."""
         return sum((member.predict(columns) for member in self.members), np.zeros(len(columns)))

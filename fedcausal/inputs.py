@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import pandas as pd
 from pydantic import ValidationError
-from site_agent.reader import ReaderSettings, folder_cohorts, read_cohort, read_settings, split_cohorts
 
 from estimators.cohort import Cohort
 from protocol.errors import DataError, InputError
@@ -16,6 +15,7 @@ from protocol.plan import Study, parse_study, read_study
 from protocol.section import describe_faults
 from protocol.variables import spelling_key
 from site_agent.policy import Policy, parse_policy, read_policy
+from site_agent.reader import ReaderSettings, folder_cohorts, read_cohort, read_settings, split_cohorts
 
 Location = str | os.PathLike[str]
 Document = Location | Mapping[str, Any]

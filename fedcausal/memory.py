@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 
-from site_agent.site import Site
-
 from coordinator.transports.memory import MemoryTransport
 from estimators.cohort import Cohort
 from protocol.identity import Identity
@@ -11,6 +9,7 @@ from protocol.plan import Study
 from site_agent.approval import approve_in_simulation
 from site_agent.audit import AuditLog
 from site_agent.policy import Policy
+from site_agent.site import Site
 
 
 def memory_sites(study: Study, cohorts: Mapping[str, Cohort], policy: Policy) -> dict[str, Site]:

@@ -1,10 +1,12 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Writing files safely: never half of one after a crash or a full disk, and never from two processes at once."""
 
 import os
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from protocol.errors import FedcausalError
+from protocol.errors import FedcausalError, FederationError
 
 
 def write_atomically(path: Path, content: bytes | str, *, private: bool = False) -> None:
@@ -24,3 +26,19 @@ def write_atomically(path: Path, content: bytes | str, *, private: bool = False)
     finally:
         if scratch.parent.is_dir():
             scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def exclusively(path: Path, busy: str) -> Iterator[None]:
+    """Hold a lock that the system frees however the process ends."""
+    from filelock import FileLock, Timeout  # slow to import, and a simulated study needs no lock
+
+    lock = FileLock(path)
+    try:
+        lock.acquire(timeout=1)
+    except Timeout:
+        raise FederationError(busy) from None
+    try:
+        yield
+    finally:
+        lock.release()

@@ -7,12 +7,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from protocol import link_pb2
 from protocol.envelopes import REPLY_SUFFIX, REQUEST_SUFFIX, digest, open_answer
 from protocol.errors import FedcausalError, FederationError, InputError
-from protocol.files import write_atomically
+from protocol.files import exclusively, write_atomically
 from protocol.link import MAX_PARCEL_BYTES, hello
 from protocol.stored import read_limited
 from site_agent.audit import Entry, verify_log
@@ -48,17 +46,10 @@ def serve(home: SiteHome) -> None:
                 log.warning("%s", warning)
             time.sleep(_DAY_SECONDS)
 
-    lock = FileLock(home.folder / "serve.lock")
-    try:
-        lock.acquire(timeout=1)
-    except Timeout:
-        raise FederationError(f"Another process is already serving the site in {home.folder}.") from None
-    try:
+    with exclusively(home.folder / "serve.lock", f"Another process is already serving the site in {home.folder}."):
         _ = home.log  # a damaged log is better found now than in the middle of a study
         threading.Thread(target=warn_of_expiry, daemon=True).start()
         keep_attending(home.name, lambda: own_line(home), Desk(home).answer, lambda: sync(home))
-    finally:
-        lock.release()
 
 
 def request_files(place: Path) -> list[Path]:

@@ -8,12 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fedcausal.cli import INTERRUPTED
-from fedcausal.cli.flags import (
-    CarriedFileArgument,
-    ResultsFlag,
-    StudyArgument,
-    refuse_to_overwrite,
-)
+from fedcausal.cli.flags import CarriedFileArgument, ResultsFlag, StudyArgument, refuse_to_overwrite
 from fedcausal.cli.party import say, say_table, until_stopped, warn
 from protocol.errors import FederationError, InputError
 from protocol.wording import plural
@@ -212,7 +207,8 @@ def status(folder: FolderFlag = DEFAULT_FOLDER) -> None:
 def serve(folder: FolderFlag = DEFAULT_FOLDER) -> None:
     """Listen for sites until stopped. They need this to join and to fetch proposals."""
     with until_stopped("Stopped listening.", 0):
-        from coordinator.listener import Listener, exclusively
+        from coordinator.listener import Listener
+        from protocol.files import exclusively
 
         federation = _federation(folder)
         if not federation.settings.address:

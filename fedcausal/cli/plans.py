@@ -6,19 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedcausal.cli.flags import (
-    SettingsFlag,
-    SiteColumnFlag,
-    StudyArgument,
-    refuse_to_overwrite,
-)
+from fedcausal.cli.flags import SettingsFlag, SiteColumnFlag, StudyArgument, refuse_to_overwrite
 from protocol.errors import InputError
 from protocol.wording import one_line
 
 if TYPE_CHECKING:
     from protocol.plan import Study
     from site_agent.reader import ReaderSettings
-
 
 
 def init(

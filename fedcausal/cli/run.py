@@ -7,12 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fedcausal.cli.flags import (
-    ResultsFlag,
-    SettingsFlag,
-    SiteColumnFlag,
-    StudyArgument,
-)
+from fedcausal.cli.flags import ResultsFlag, SettingsFlag, SiteColumnFlag, StudyArgument
 from protocol.wording import one_line, plural
 
 if TYPE_CHECKING:
@@ -27,7 +22,8 @@ class SimulatedTransport(StrEnum):
 
 
 TransportFlag = Annotated[
-    SimulatedTransport, typer.Option(help="memory: all sites in this process. grpc: a process for each, with mutual TLS.")
+    SimulatedTransport,
+    typer.Option(help="memory: all sites in this process. grpc: a process for each, with mutual TLS."),
 ]
 QuietFlag = Annotated[bool, typer.Option("--quiet", "-q", help="Show only notices, failures and errors.")]
 
@@ -61,7 +57,9 @@ def run(
 
 
 def demo(
-    out: ResultsFlag = Path("fedcausal-demo"), transport: TransportFlag = SimulatedTransport.grpc, quiet: QuietFlag = False
+    out: ResultsFlag = Path("fedcausal-demo"),
+    transport: TransportFlag = SimulatedTransport.grpc,
+    quiet: QuietFlag = False,
 ) -> None:
     """Run every kind of analysis on a simulated trial in ten hospitals. No files are needed."""
     import tomllib

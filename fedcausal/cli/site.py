@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fedcausal.cli import steward
-from fedcausal.cli.flags import (
-    CarriedFileArgument,
-)
+from fedcausal.cli.flags import CarriedFileArgument
 from fedcausal.cli.party import logging_to_terminal, say, say_table, until_stopped, warn
 from fedcausal.cli.steward import DEFAULT_FOLDER, FolderFlag, open_home, try_sync
 from protocol.errors import FedcausalError, FederationError

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedcausal.cli.flags import (
-    SettingsFlag,
-)
+from fedcausal.cli.flags import SettingsFlag
 from fedcausal.cli.party import logging_to_terminal, say, say_table, warn
 from protocol.errors import FederationError, InputError
 

@@ -5,10 +5,7 @@ from typing import Annotated
 
 import typer
 
-from fedcausal.cli.flags import (
-    StudyArgument,
-    refuse_to_overwrite,
-)
+from fedcausal.cli.flags import StudyArgument, refuse_to_overwrite
 from protocol.wording import plural
 
 
