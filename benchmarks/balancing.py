@@ -13,8 +13,8 @@ from benchmarks.agreement import agree, arm_means
 from benchmarks.table import Line, seconds
 from benchmarks.timing import Cost, Timer
 from benchmarks.trials import Trial
-from estimators.balancing import BalancingProblem
 from estimators.cohort import Array
+from estimators.weights.balancing import BalancingProblem
 
 GOAL = 10
 PENALTY = 0.03

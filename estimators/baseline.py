@@ -9,8 +9,8 @@ from estimators.cells import table
 from estimators.cohort import Array
 from estimators.findings import Diagnostic
 from estimators.local import Local
-from estimators.models import Populations
-from estimators.scales import mean_and_sd, moments
+from estimators.models.base import Populations
+from estimators.models.scales import mean_and_sd, moments
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Sums
 from protocol.plan import Study

@@ -7,10 +7,10 @@ from typing import Any
 from estimators.analyses import builder
 from estimators.attribution import Attribution, attribution_of
 from estimators.baseline import Baseline, RowCounts
-from estimators.design import Design
 from estimators.findings import Findings
-from estimators.models import Model
-from estimators.scales import Moments
+from estimators.models.base import Model
+from estimators.models.design import Design
+from estimators.models.scales import Moments
 from estimators.scope import WITHHELD, Analysis, Scope
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Job, Task

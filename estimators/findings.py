@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from estimators.cohort import Array
-from estimators.freedom import Freedom
+from estimators.inference.freedom import Freedom
 
 
 @dataclass(frozen=True)

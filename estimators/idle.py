@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 
-from estimators.crossfit import Learner
 from estimators.findings import Note
-from estimators.models import Fitted, Model
+from estimators.models.base import Fitted, Model
+from estimators.models.crossfit import Learner
 from protocol.options.base import ModelOptions
 from protocol.options.flexible import ROLES
 

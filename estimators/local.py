@@ -9,11 +9,11 @@ import numpy as np
 
 from estimators.cells import Slice, Table
 from estimators.cohort import Array, Cohort
-from estimators.design import Design, Scales
-from estimators.dual import Dual
+from estimators.engine.dual import Dual
+from estimators.models.design import Design, Scales
 
 if TYPE_CHECKING:
-    from estimators.models import Fitted, Model
+    from estimators.models.base import Fitted, Model
 
 # Enough that numpy's cost per call is small, and few enough that a model's columns stay in the cache.
 BLOCK_ROWS = 8192

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from estimators.crossfit import Export, Learner
 from estimators.findings import Diagnostic, Findings, Note
 from estimators.idle import idle_notes
-from estimators.models import Fitted, Model
-from estimators.penalty import Penalty
+from estimators.models.base import Fitted, Model
+from estimators.models.crossfit import Export, Learner
+from estimators.models.penalty import Penalty
 from protocol.options.base import ModelOptions
 from protocol.plan import Study
 

@@ -4,11 +4,11 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 from estimators.cells import Slice
-from estimators.design import Design
 from estimators.findings import Findings
-from estimators.fitting import Fitter
-from estimators.models import Model
-from estimators.penalty import Penalty
+from estimators.models.base import Model
+from estimators.models.design import Design
+from estimators.models.fitting import Fitter
+from estimators.models.penalty import Penalty
 from estimators.statistic import Statistic
 from estimators.tasks import Job, Task
 from protocol.errors import AnalysisError

@@ -9,8 +9,8 @@ import numpy as np
 
 from estimators.cells import Slice
 from estimators.cohort import Array, Cohort
-from estimators.equality import differences, equality_test
 from estimators.findings import Estimands, Findings, Label
+from estimators.inference.equality import differences, equality_test
 from protocol.options.subgroups import SubgroupOptions, band_labels
 from protocol.plan import Study
 

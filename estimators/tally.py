@@ -8,11 +8,11 @@ import numpy as np
 
 from estimators.cells import Table
 from estimators.cohort import Array
-from estimators.dual import value_of
+from estimators.engine.dual import value_of
+from estimators.engine.parts import Part, trace
 from estimators.local import Local, Rows, Support
-from estimators.parts import Part, trace
+from estimators.models.scores import ancestors, pinned_constants, split_numbers
 from estimators.scope import Scope
-from estimators.scores import ancestors, pinned_constants, split_numbers
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Job, SitesRefused, Task
 

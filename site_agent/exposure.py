@@ -11,7 +11,7 @@ from estimators.attribution import without_crowd
 from estimators.catalogue import Catalogue
 from estimators.cells import Cells, Slice, Table
 from estimators.cohort import Cohort
-from estimators.models import Model
+from estimators.models.base import Model
 from estimators.subgroups import crossed_slices
 from site_agent.complements import Complements
 from site_agent.counts import Counter

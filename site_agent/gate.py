@@ -10,11 +10,11 @@ import numpy as np
 
 from estimators.catalogue import Catalogue
 from estimators.cells import Slice, Table
-from estimators.classifier import Classifier
 from estimators.cohort import Array, Cohort
-from estimators.design import Scales
 from estimators.local import Local, Support
-from estimators.models import Model
+from estimators.models.base import Model
+from estimators.models.classifier import Classifier
+from estimators.models.design import Scales
 from estimators.statistic import Statistic, Sum
 from protocol.errors import Refused
 from protocol.roster import CROWD

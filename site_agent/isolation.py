@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from estimators.classifier import Classifier
 from estimators.cohort import Array, Cohort
-from estimators.design import Scales, evaluate_numeric
 from estimators.local import Load, Local, Rows
-from estimators.models import Constants, Fitted, Model, Regression
-from estimators.scores import is_own
-from estimators.splines import knots_of
+from estimators.models.base import Constants, Fitted, Model
+from estimators.models.classifier import Classifier
+from estimators.models.design import Scales, evaluate_numeric
+from estimators.models.regression import Regression
+from estimators.models.scores import is_own
+from estimators.models.splines import knots_of
 from protocol.errors import Refused
 from protocol.terms import Formula
 

@@ -8,7 +8,7 @@ from coordinator.figures.layout import Drawn, Layout, Panel
 from coordinator.figures.tables import estimates_table, pivot, varying
 from coordinator.figures.transport import controls_without_method, groups_sentence, overlap_panels, population_name
 from coordinator.figures.wording import listing, number, words
-from estimators.tipping import in_words
+from estimators.inference.tipping import in_words
 
 _AXIS = "η, the unmeasured difference"
 

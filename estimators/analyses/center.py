@@ -16,13 +16,9 @@ import numpy as np
 from estimators.analyses.center_checks import CenterOutcomeTest, homogeneity_tests, outlying_sites
 from estimators.analyses.center_conventional import Conventional
 from estimators.cells import Slice
-from estimators.classifier import Classifier
-from estimators.dual import Dual
-from estimators.estimation import Estimation
-from estimators.findings import Diagnostic, Findings, Label, Note
-from estimators.inference import tabulate
-from estimators.local import Rows
-from estimators.means import (
+from estimators.engine.dual import Dual
+from estimators.engine.estimation import Estimation
+from estimators.engine.means import (
     arm_mean,
     crude_mean,
     crude_terms,
@@ -31,14 +27,18 @@ from estimators.means import (
     uses_outcome_model,
     uses_weights,
 )
-from estimators.models import Populations
-from estimators.parts import Part, Terms
+from estimators.engine.parts import Part, Terms
+from estimators.engine.spread import Block
+from estimators.engine.totals import Totals
+from estimators.findings import Diagnostic, Findings, Label, Note
+from estimators.inference.intervals import tabulate
+from estimators.local import Rows
+from estimators.models.base import Populations
+from estimators.models.classifier import Classifier
+from estimators.models.working import MissingnessModel, OutcomeModel, TreatmentModel
 from estimators.scope import WITHHELD, Analysis, Scope
-from estimators.spread import Block
 from estimators.subgroups import interaction_tests, subgroup_slices
 from estimators.tasks import Task, together
-from estimators.totals import Totals
-from estimators.working import MissingnessModel, OutcomeModel, TreatmentModel
 from protocol.errors import AnalysisError
 from protocol.options.center import CenterOptions
 

@@ -9,16 +9,17 @@ import numpy as np
 
 from estimators.cells import table
 from estimators.cohort import Array
-from estimators.equality import differences, equality_test
 from estimators.findings import Estimands, Findings, Label, Note, Test
-from estimators.fitting import Fit, FitError, Fitter
-from estimators.inference import chi2_p, f_p
+from estimators.inference.equality import differences, equality_test
+from estimators.inference.intervals import chi2_p, f_p
 from estimators.local import Local
-from estimators.models import Populations, Regression
+from estimators.models.base import Populations
+from estimators.models.fitting import Fit, FitError, Fitter
+from estimators.models.regression import Regression
+from estimators.models.working import OutcomeModel
 from estimators.scope import Scope
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Task
-from estimators.working import OutcomeModel
 from protocol.errors import AnalysisError
 from protocol.options.base import ModelOptions
 from protocol.plan import Study

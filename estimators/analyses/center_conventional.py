@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from estimators.families import LINEAR
 from estimators.findings import Estimate, Findings, Label, Note
-from estimators.fitting import Fit
-from estimators.models import Populations, Regression
+from estimators.models.base import Populations
+from estimators.models.families import LINEAR
+from estimators.models.fitting import Fit
+from estimators.models.regression import Regression
 from estimators.scope import Scope
 from estimators.tasks import Task
 from protocol.errors import AnalysisError

@@ -12,7 +12,7 @@ import numpy as np
 from estimators.analyses.meta_inputs import ArmRows, ArmSizes, Effect, Inputs, gather
 from estimators.cohort import Array
 from estimators.findings import Diagnostic, Estimate, Findings, Label, Note, Test
-from estimators.pooling import Effects, Model, Pooled
+from estimators.inference.pooling import Effects, Model, Pooled
 from estimators.scope import Analysis, Scope
 from estimators.tasks import Ask, Task
 from protocol.errors import AnalysisError

@@ -10,7 +10,7 @@ from estimators.cells import table
 from estimators.cohort import Array
 from estimators.findings import Findings
 from estimators.local import Local
-from estimators.models import Populations
+from estimators.models.base import Populations
 from estimators.scope import WITHHELD
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Sums

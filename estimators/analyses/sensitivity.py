@@ -14,11 +14,11 @@ from estimators.analyses.transport_combined import Combination
 from estimators.analyses.transport_groups import Form, Group, carry, source_groups
 from estimators.analyses.transport_overlap import Overlap, estimate_with_overlap
 from estimators.cells import Cells, table
-from estimators.estimation import Estimation
+from estimators.engine.estimation import Estimation
 from estimators.findings import Diagnostic, Estimands, Findings, Note
+from estimators.inference.tipping import tipping_points
 from estimators.scope import Analysis, Scope
 from estimators.tasks import SitesRefused, Task
-from estimators.tipping import tipping_points
 from protocol.errors import AnalysisError
 from protocol.options.sensitivity import SensitivityOptions
 from protocol.plan import Study

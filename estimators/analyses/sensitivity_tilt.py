@@ -17,12 +17,13 @@ import numpy as np
 from estimators.analyses.transport_groups import Group
 from estimators.cells import table
 from estimators.cohort import Array, Cohort
-from estimators.design import Design
-from estimators.dual import as_dual, value_of
-from estimators.families import BY_OUTCOME, POISSON
+from estimators.engine.dual import as_dual, value_of
 from estimators.local import Local, Rows
-from estimators.models import Constants, Fitted, Given, Regression
-from estimators.scales import mean_and_sd, moments
+from estimators.models.base import Constants, Fitted, Given
+from estimators.models.design import Design
+from estimators.models.families import BY_OUTCOME, POISSON
+from estimators.models.regression import Regression
+from estimators.models.scales import mean_and_sd, moments
 from estimators.scope import Scope
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Job, Task

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.cohort import Array, Cohort
-from estimators.design import Design, Scales
-from estimators.kernels import exact_features, fourier_features
+from estimators.models.design import Design, Scales
+from estimators.weights.kernels import exact_features, fourier_features
 from protocol.errors import Refused
 from protocol.formula import parse_formula
 from protocol.options.standardize import StandardizeOptions

@@ -11,9 +11,9 @@ from estimators.analyses.standardize_features import CaseMix, Features
 from estimators.analyses.standardize_site import BINS, Comparison, Point
 from estimators.cohort import Array
 from estimators.findings import Diagnostic, Estimands, Estimate, Findings, Label, Note
-from estimators.freedom import Freedom
-from estimators.inference import join, tabulate
-from estimators.pooling import Effects
+from estimators.inference.freedom import Freedom
+from estimators.inference.intervals import join, tabulate
+from estimators.inference.pooling import Effects
 from protocol.errors import AnalysisError
 
 _STAGES = {"before": "crude", "after": "balancing"}

@@ -9,19 +9,19 @@ from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
-from estimators.classifier import Classifier
-from estimators.dual import Dual
-from estimators.estimation import Estimation
+from estimators.engine.dual import Dual
+from estimators.engine.estimation import Estimation
+from estimators.engine.means import arm_mean, population_terms, source_terms, uses_outcome_model, uses_weights
+from estimators.engine.parts import Part, Terms
+from estimators.engine.spread import Block
+from estimators.engine.totals import Totals
 from estimators.findings import Findings, Label, Note
-from estimators.inference import tabulate
+from estimators.inference.intervals import tabulate
 from estimators.local import Rows
-from estimators.means import arm_mean, population_terms, source_terms, uses_outcome_model, uses_weights
-from estimators.parts import Part, Terms
+from estimators.models.classifier import Classifier
+from estimators.models.working import OutcomeModel, TreatmentModel
 from estimators.scope import Scope
-from estimators.spread import Block
 from estimators.tasks import Task
-from estimators.totals import Totals
-from estimators.working import OutcomeModel, TreatmentModel
 from protocol.options.standardize import StandardizeOptions
 
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from estimators.analyses.standardize_features import CaseMix, Features
 from estimators.analyses.standardize_variance import residual_variance
-from estimators.balancing import Balance, BalancingProblem, weighted_mean
 from estimators.cells import Cells, margins, pairs, table, union
 from estimators.cohort import Array, Cohort
-from estimators.kernels import MAX_EXACT_ROWS
 from estimators.local import Local, Support
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Sums
+from estimators.weights.balancing import Balance, BalancingProblem, weighted_mean
+from estimators.weights.kernels import MAX_EXACT_ROWS
 from protocol.errors import Refused
 
 BINS = ("0", "0 to 0.5", "0.5 to 1", "1 to 2", "2 to 4", "over 4")

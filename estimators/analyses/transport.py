@@ -14,16 +14,16 @@ from estimators.analyses.transport_combined import Combination
 from estimators.analyses.transport_groups import Form, carry, source_groups
 from estimators.analyses.transport_overlap import Overlap, estimate_with_overlap
 from estimators.cells import Slice
-from estimators.dual import Dual
-from estimators.estimation import Estimation
+from estimators.engine.dual import Dual
+from estimators.engine.estimation import Estimation
+from estimators.engine.means import crude_mean, crude_terms, uses_weights
+from estimators.engine.parts import Part
+from estimators.engine.spread import Block
+from estimators.engine.totals import Totals
 from estimators.findings import Diagnostic, Findings, Label, Note
-from estimators.means import crude_mean, crude_terms, uses_weights
-from estimators.parts import Part
 from estimators.scope import Analysis, Scope
-from estimators.spread import Block
 from estimators.subgroups import interaction_tests, subgroup_slices
 from estimators.tasks import Task
-from estimators.totals import Totals
 from protocol.options.transport import TransportOptions
 
 _ASSUMPTION = (

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from estimators.analyses.center_checks import OwnFits, nested_test
 from estimators.analyses.transport_groups import Group
-from estimators.equality import differences, equality_test, selected
 from estimators.findings import Estimands, Findings, Label, Note, Test
+from estimators.inference.equality import differences, equality_test, selected
+from estimators.models.working import OutcomeModel
 from estimators.tasks import Ask, Task
-from estimators.working import OutcomeModel
 from protocol.errors import AnalysisError
 from protocol.plan import Study
 

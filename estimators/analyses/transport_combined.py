@@ -7,10 +7,10 @@ import numpy as np
 
 from estimators.analyses.transport_groups import EVERYONE, Group
 from estimators.cells import Slice
-from estimators.combination import combination_weights, mix
-from estimators.estimation import Estimated
+from estimators.engine.estimation import Estimated
 from estimators.findings import Diagnostic, Estimands, Findings, Label, Note
-from estimators.inference import chi2_p, describe, tabulate
+from estimators.inference.combination import combination_weights, mix
+from estimators.inference.intervals import chi2_p, describe, tabulate
 from protocol.errors import AnalysisError
 
 Recipes = dict[Label, dict[Label, float]]

@@ -12,20 +12,20 @@ from typing import Any
 import numpy as np
 
 from estimators.cells import Cells, Slice, table
-from estimators.classifier import Classifier
 from estimators.cohort import Array
-from estimators.dual import Dual
+from estimators.engine.dual import Dual
+from estimators.engine.means import arm_mean, population_terms, source_terms, uses_outcome_model, uses_weights
+from estimators.engine.parts import Part, Terms
+from estimators.engine.spread import Block
+from estimators.engine.totals import Totals
 from estimators.findings import Label
 from estimators.local import Local, Rows
-from estimators.means import arm_mean, population_terms, source_terms, uses_outcome_model, uses_weights
-from estimators.models import Constants, Given
-from estimators.parts import Part, Terms
+from estimators.models.base import Constants, Given
+from estimators.models.classifier import Classifier
+from estimators.models.working import OutcomeModel, TreatmentModel
 from estimators.scope import Scope
-from estimators.spread import Block
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Job, Task
-from estimators.totals import Totals
-from estimators.working import OutcomeModel, TreatmentModel
 from protocol.options.transport import TargetOptions
 
 EVERYONE = "all"  # the population of trials and target together

@@ -10,11 +10,11 @@ import numpy as np
 from estimators.analyses.transport_groups import Group
 from estimators.cells import table
 from estimators.cohort import Array
-from estimators.estimation import Estimated, Estimation
+from estimators.engine.estimation import Estimated, Estimation
 from estimators.findings import Diagnostic, Findings, Note
 from estimators.local import Local, Rows
+from estimators.models.scores import ancestors, split_numbers
 from estimators.scope import Analysis
-from estimators.scores import ancestors, split_numbers
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Job, Sums, Task
 from protocol.errors import AnalysisError

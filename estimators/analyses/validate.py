@@ -7,7 +7,6 @@ modifiers, and the estimators are the usual ones with v = w and o = w 1[A = a] /
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from estimators.agreement import judge
 from estimators.analyses.validate_checks import SourceChecks, outcome_checks
 from estimators.analyses.validate_mix import MixChecks, coverage
 from estimators.analyses.validate_score import Score
@@ -22,18 +21,19 @@ from estimators.analyses.validate_weights import (
     Weighting,
 )
 from estimators.cells import Slice
-from estimators.classifier import Classifier
-from estimators.dual import Dual
-from estimators.estimation import Estimated, Estimation
+from estimators.engine.dual import Dual
+from estimators.engine.estimation import Estimated, Estimation
+from estimators.engine.means import arm_mean
+from estimators.engine.spread import Block
+from estimators.engine.totals import Totals
 from estimators.findings import Diagnostic, Estimands, Findings, Label, Note
-from estimators.inference import describe, tabulate
-from estimators.means import arm_mean
-from estimators.penalty import Penalty
+from estimators.inference.agreement import judge
+from estimators.inference.intervals import describe, tabulate
+from estimators.models.classifier import Classifier
+from estimators.models.penalty import Penalty
 from estimators.scope import Analysis, Scope
-from estimators.spread import Block
 from estimators.subgroups import strata_of
 from estimators.tasks import Task, together
-from estimators.totals import Totals
 from protocol.errors import AnalysisError
 from protocol.options.validate import ValidateOptions, sites_of
 

@@ -9,11 +9,11 @@ import numpy as np
 from estimators.analyses.validate_weights import Source
 from estimators.cells import Cells, Slice, table
 from estimators.cohort import Array
-from estimators.dual import value_of
+from estimators.engine.dual import value_of
+from estimators.engine.parts import Terms
 from estimators.findings import Diagnostic, Findings, Note
 from estimators.local import Rows
-from estimators.models import Constants, Given
-from estimators.parts import Terms
+from estimators.models.base import Constants, Given
 from estimators.scope import Scope
 from estimators.tally import Tallied, Tallies, Tally
 from estimators.tasks import Job, Task

@@ -18,10 +18,10 @@ from estimators.analyses.validate_score import CODES, Score
 from estimators.analyses.validate_weights import ByCells, ByClasses, ByOdds, ByStrata, Weighted, Weighting
 from estimators.cells import table
 from estimators.cohort import Array
-from estimators.dual import value_of
+from estimators.engine.dual import value_of
+from estimators.engine.parts import Terms
 from estimators.findings import Diagnostic, Findings, Note
 from estimators.local import Rows
-from estimators.parts import Terms
 from estimators.scope import Scope
 from estimators.tally import Tallied, Tallies, Tally
 from estimators.tasks import Task

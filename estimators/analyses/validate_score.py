@@ -8,16 +8,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from estimators.cells import Slice, Table, table
-from estimators.classifier import Classifier
 from estimators.cohort import Array
-from estimators.dual import value_of, weight_where
+from estimators.engine.dual import value_of, weight_where
+from estimators.engine.parts import Terms
 from estimators.local import Rows, Support
-from estimators.models import Constants, Given
-from estimators.parts import Terms
+from estimators.models.base import Constants, Given
+from estimators.models.classifier import Classifier
 from estimators.scope import Scope
-from estimators.stratum_weights import CLASSES
 from estimators.tally import Tallied, Tally
 from estimators.tasks import Job, Task
+from estimators.weights.stratum_weights import CLASSES
 from protocol.errors import AnalysisError
 
 # The first and last hold rows at a level that the other side lacks.

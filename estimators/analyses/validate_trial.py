@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from estimators.agreement import Comparison
 from estimators.cells import Slice
 from estimators.cohort import Array, Cohort
-from estimators.dual import Dual
+from estimators.engine.dual import Dual
+from estimators.engine.means import crude_mean, crude_terms
+from estimators.engine.parts import Part
+from estimators.engine.spread import Block
+from estimators.engine.totals import Totals
 from estimators.findings import Estimands, Estimate, Label
-from estimators.inference import chi2_p, contrast_slopes
-from estimators.means import crude_mean, crude_terms
-from estimators.parts import Part
+from estimators.inference.agreement import Comparison
+from estimators.inference.intervals import chi2_p, contrast_slopes
+from estimators.models.working import MissingnessModel
 from estimators.scope import Scope
-from estimators.spread import Block
-from estimators.totals import Totals
-from estimators.working import MissingnessModel
 from protocol.joint import fitted_influence
 from protocol.options.validate import ValidateOptions
 from protocol.plan import Study

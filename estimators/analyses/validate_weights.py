@@ -15,15 +15,15 @@ from estimators.analyses.validate_score import CODES, Score
 from estimators.analyses.validate_trial import Trial
 from estimators.cells import Slice
 from estimators.cohort import Array, Cohort
-from estimators.dual import Dual, linear_combination
+from estimators.engine.dual import Dual, linear_combination
+from estimators.engine.means import Lookup, population_terms, source_terms, uses_outcome_model, uses_weights
+from estimators.engine.parts import Part, Terms
+from estimators.engine.totals import Totals
 from estimators.local import Rows
-from estimators.means import Lookup, population_terms, source_terms, uses_outcome_model, uses_weights
-from estimators.parts import Part, Terms
+from estimators.models.working import OutcomeModel, TreatmentModel
 from estimators.scope import Scope
-from estimators.stratum_weights import StratumWeights, exact_weights, odds_weights, score_classes
 from estimators.subgroups import strata_of
-from estimators.totals import Totals
-from estimators.working import OutcomeModel, TreatmentModel
+from estimators.weights.stratum_weights import StratumWeights, exact_weights, odds_weights, score_classes
 from protocol.options.validate import ValidateOptions
 
 

@@ -1,8 +1,8 @@
 import pytest
 from scipy import stats
 
-from estimators.agreement import Comparison, judge
 from estimators.findings import Estimate, Label
+from estimators.inference.agreement import Comparison, judge
 
 
 def comparison(gap, subgroup=None, df=None):

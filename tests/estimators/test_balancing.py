@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from estimators import balancing
-from estimators.balancing import BalancingProblem, NotConverged, effective_size, weighted_mean
-from estimators.kernels import exact_features, fourier_features
+from estimators.weights import balancing
+from estimators.weights.balancing import BalancingProblem, NotConverged, effective_size, weighted_mean
+from estimators.weights.kernels import exact_features, fourier_features
 from tests.casemix_trials import primal_weights
 
 

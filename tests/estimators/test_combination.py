@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from estimators.combination import combination_weights
 from estimators.findings import Estimate, Label
-from estimators.tipping import crossing, in_words, tipping_points
+from estimators.inference.combination import combination_weights
+from estimators.inference.tipping import crossing, in_words, tipping_points
 
 
 def test_each_rule_gives_its_closed_form():

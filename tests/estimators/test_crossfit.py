@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from estimators import crossfit, learners, local
-from estimators.models import Given
-from estimators.predictors import Member, Predictor
+from estimators import local
+from estimators.models import crossfit, learners
+from estimators.models.base import Given
+from estimators.models.predictors import Member, Predictor
 from tests import target_trials
 from tests.trials import pick, run, trial
 

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
-from estimators.design import Design, evaluate_numeric
-from estimators.splines import knots_of
+from estimators.models.design import Design, evaluate_numeric
+from estimators.models.splines import knots_of
 from protocol.errors import Refused
 from protocol.formula import parse_formula
 from tests.formula_plan import ALL, STUDY, simulated_cohort

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from estimators import local
 from estimators.catalogue import Catalogue
-from estimators.classifier import Classifier
-from estimators.families import BY_OUTCOME
-from estimators.models import Regression
+from estimators.models.classifier import Classifier
+from estimators.models.families import BY_OUTCOME
+from estimators.models.regression import Regression
 from estimators.scope import Scope
 from protocol.plan import parse_study
 from protocol.roster import Roster

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from estimators.equality import contrast, wald_equal
 from estimators.findings import Estimands, Label
-from estimators.inference import chi2_p, f_p, join, sup_t, tabulate
+from estimators.inference.equality import contrast, wald_equal
+from estimators.inference.intervals import chi2_p, f_p, join, sup_t, tabulate
 from protocol.errors import AnalysisError
 from protocol.plan import parse_study
 

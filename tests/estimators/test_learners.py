@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from estimators.learners import Task, _lasso_path, draw_folds, fit_learner
-from estimators.predictors import BIN_EDGES, LEAF, average, binned, from_numbers, inverse_link, to_numbers
+from estimators.models.learners import Task, _lasso_path, draw_folds, fit_learner
+from estimators.models.predictors import BIN_EDGES, LEAF, average, binned, from_numbers, inverse_link, to_numbers
 
 
 def simulated(link, size=500, seed=0, bend=1.0):

@@ -5,7 +5,7 @@ import pytest
 from statsmodels.stats.meta_analysis import combine_effects, effectsize_2proportions
 
 import fedcausal
-from estimators.pooling import Effects
+from estimators.inference.pooling import Effects
 from protocol.errors import PlanError
 from protocol.plan import parse_study
 from tests.casemix_trials import one, rows_of, said, trial

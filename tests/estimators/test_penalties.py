@@ -7,7 +7,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
-from estimators.penalty import RIDGE_GRID
+from estimators.models.penalty import RIDGE_GRID
 from tests import target_trials
 from tests.stacked import Stack
 from tests.trials import OPEN, pick, run, trial

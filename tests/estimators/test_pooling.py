@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from estimators.pooling import Effects
+from estimators.inference.pooling import Effects
 from protocol.errors import AnalysisError
 
 METAFOR = json.loads((Path(__file__).parents[1] / "reference/metafor.json").read_text())

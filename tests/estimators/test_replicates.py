@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from estimators.cohort import Cohort
-from estimators.replicates import Resampler, check_resampling, weight_variance
+from estimators.engine.replicates import Resampler, check_resampling, weight_variance
 from protocol.errors import Refused
 
 schemes = pytest.mark.parametrize("scheme", ["bootstrap", "jackknife"])

@@ -8,8 +8,9 @@ import statsmodels.api as sm
 from scipy.optimize import root
 
 import fedcausal
-from estimators import local, quasi_newton, refits
-from estimators.replicates import Resampler, weight_variance
+from estimators import local
+from estimators.engine import quasi_newton, refits
+from estimators.engine.replicates import Resampler, weight_variance
 from tests import target_trials
 from tests.reference_cases import reference_case
 from tests.trials import pick, run, trial

@@ -7,9 +7,9 @@ from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
 
 import fedcausal
-from estimators import balancing
 from estimators.analyses import standardize_site
-from estimators.kernels import fourier_features
+from estimators.weights import balancing
+from estimators.weights.kernels import fourier_features
 from protocol.errors import PlanError
 from protocol.plan import parse_study
 from tests.casemix_trials import one, primal_weights, rows_of, said, trial

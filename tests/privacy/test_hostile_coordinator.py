@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from estimators.models import Constants
+from estimators.models.base import Constants
 from protocol import messages
 from protocol import wire_pb2 as wire
 from protocol.errors import DataError, PlanError

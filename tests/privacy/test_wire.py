@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from estimators.scales import Moments
+from estimators.models.scales import Moments
 from protocol import messages, ring
 from protocol.masks import Masker, unmask
 from tests.privacy.tapped import Tapped, changed

@@ -9,7 +9,7 @@ from itertools import combinations, product
 import numpy as np
 
 from estimators.cohort import Array, Cohort
-from estimators.splines import curve_columns, curve_roughness
+from estimators.models.splines import curve_columns, curve_roughness
 from protocol.errors import Refused
 from protocol.plan import Study
 from protocol.terms import Curve, Formula, Numeric, Power, Term

@@ -9,11 +9,11 @@ import numpy as np
 
 from estimators.cells import pairs, union
 from estimators.cohort import Array
-from estimators.dual import Dual, as_dual
+from estimators.engine.dual import Dual, as_dual
+from estimators.engine.parts import Part, trace
 from estimators.local import Local
-from estimators.models import Model, row_products
-from estimators.parts import Part, trace
-from estimators.scores import ancestors, pinned_constants, split_numbers
+from estimators.models.base import Model, row_products
+from estimators.models.scores import ancestors, pinned_constants, split_numbers
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Sums
 from protocol.plan import Study

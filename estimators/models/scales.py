@@ -8,8 +8,8 @@ import numpy as np
 
 from estimators.cells import table, union
 from estimators.cohort import Array, Cohort
-from estimators.design import Scales, evaluate_numeric
 from estimators.local import Local
+from estimators.models.design import Scales, evaluate_numeric
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Task
 from protocol.plan import Study

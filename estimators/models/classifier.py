@@ -8,9 +8,9 @@ import numpy as np
 
 from estimators.cells import margins, table
 from estimators.cohort import Array
-from estimators.dual import Dual, value_of
+from estimators.engine.dual import Dual, value_of
 from estimators.local import Rows
-from estimators.models import Model, Populations, Prediction, State, row_products
+from estimators.models.base import Model, Populations, Prediction, State, row_products
 from estimators.statistic import Sum
 from estimators.tasks import Sums
 from protocol.errors import Refused

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from estimators import learners
 from estimators.cells import Cells, margins, pairs, table
 from estimators.cohort import Array, Cohort
-from estimators.design import Design
 from estimators.local import Local, Rows
-from estimators.models import Fitted, Given, Populations
-from estimators.predictors import Link, Predictor, average, from_numbers, merge_lines, to_numbers
+from estimators.models import learners
+from estimators.models.base import Fitted, Given, Populations
+from estimators.models.design import Design
+from estimators.models.predictors import Link, Predictor, average, from_numbers, merge_lines, to_numbers
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Job, Task
 from protocol.errors import Refused

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.cohort import Array
-from estimators.predictors import LEAF, Link, Member, Predictor, Trees, average, binned, inverse_link
+from estimators.models.predictors import LEAF, Link, Member, Predictor, Trees, average, binned, inverse_link
 
 _INNER_FOLDS = 5
 _LEAVES = {"forest": 128, "boosting": 8}

@@ -8,15 +8,15 @@ import numpy as np
 
 from estimators.cells import union
 from estimators.cohort import Array, Cohort
-from estimators.dual import Dual, value_of
+from estimators.engine.dual import Dual, value_of
+from estimators.engine.parts import Part
+from estimators.engine.survey import cross_products
+from estimators.engine.totals import Total, Totals
 from estimators.findings import Label
 from estimators.local import Local
-from estimators.models import Model
-from estimators.parts import Part
-from estimators.scores import ancestors, is_own, split_numbers
+from estimators.models.base import Model
+from estimators.models.scores import ancestors, is_own, split_numbers
 from estimators.statistic import Statistic, Sum
-from estimators.survey import cross_products
-from estimators.totals import Total, Totals
 from protocol.plan import Study
 
 

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from estimators.cohort import Array
-from estimators.design import Design
-from estimators.information import Information
+from estimators.models.design import Design
+from estimators.models.information import Information
 from protocol.options.base import ModelOptions
 from protocol.options.flexible import Role
 
 if TYPE_CHECKING:
-    from estimators.models import Model
+    from estimators.models.base import Model
 
 Strength = float | Literal["auto"]
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from estimators.cohort import Array
 from estimators.findings import Estimands, Findings, Label, Note, Test
-from estimators.freedom import TOLERATED, welch
-from estimators.inference import CANCELLED, RANK_TOLERANCE, chi2_p, f_p
+from estimators.inference.freedom import TOLERATED, welch
+from estimators.inference.intervals import CANCELLED, RANK_TOLERANCE, chi2_p, f_p
 
 
 def selected(means: Estimands, labels: Sequence[Label]) -> Estimands:

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from estimators.classifier import Classifier
 from estimators.cohort import Array
-from estimators.dual import Dual
+from estimators.engine.dual import Dual
+from estimators.engine.resampling import Resampling
+from estimators.engine.sample_sizes import SampleSizes, SurveyFreedom
+from estimators.engine.spread import Block, Projection, Spread
+from estimators.engine.totals import Total, Totals
 from estimators.findings import Estimands, Label, Note
-from estimators.fitting import Fit
-from estimators.freedom import Freedom
-from estimators.inference import describe
-from estimators.information import Information
-from estimators.models import Model
+from estimators.inference.freedom import Freedom
+from estimators.inference.intervals import describe
+from estimators.models.base import Model
+from estimators.models.classifier import Classifier
+from estimators.models.fitting import Fit
+from estimators.models.information import Information
 from estimators.remarks import remarks
-from estimators.resampling import Resampling
-from estimators.sample_sizes import SampleSizes, SurveyFreedom
 from estimators.scope import Scope
-from estimators.spread import Block, Projection, Spread
 from estimators.tasks import Ask, Job, Task
-from estimators.totals import Total, Totals
 from protocol.options.base import ModelOptions
 from protocol.options.flexible import RESAMPLED
 from protocol.roster import CROWD, FEW_PATIENTS

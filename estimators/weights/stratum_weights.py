@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.cohort import Array
-from estimators.families import LOGISTIC
-from estimators.information import independent_columns
+from estimators.models.families import LOGISTIC
+from estimators.models.information import independent_columns
 
 CLASSES = 6
 _STEPS = 200

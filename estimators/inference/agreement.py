@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from estimators.findings import Diagnostic, Estimate, Findings, Label, Note, Test
-from estimators.inference import chi2_p, describe, f_p
+from estimators.inference.intervals import chi2_p, describe, f_p
 
 # Gaps that agree to this many digits tie: the same estimate reached by two methods differs only by rounding.
 _TIED = 1e-7

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimators.cells import Cells, Slice, margins, table, union
-from estimators.classifier import Classifier
 from estimators.cohort import Array, Cohort
-from estimators.dual import Dual, as_dual
+from estimators.engine.dual import Dual, as_dual
 from estimators.local import Local, Rows
-from estimators.models import Fitted, Model
+from estimators.models.base import Fitted, Model
+from estimators.models.classifier import Classifier
 from protocol.plan import Study
 
 Terms = Mapping[Hashable, Any]  # each is (n, 1) or (n, m), as an array or a Dual

@@ -9,13 +9,14 @@ import numpy as np
 
 from estimators.cells import table
 from estimators.cohort import Array, Cohort
-from estimators.dual import value_of
-from estimators.families import POISSON
-from estimators.information import Information, independent_columns
+from estimators.engine.dual import value_of
 from estimators.local import Local
-from estimators.models import Fitted, Model, Regression
-from estimators.penalty import Penalties
-from estimators.scores import Census, Scores, ancestors, split_numbers
+from estimators.models.base import Fitted, Model
+from estimators.models.families import POISSON
+from estimators.models.information import Information, independent_columns
+from estimators.models.penalty import Penalties
+from estimators.models.regression import Regression
+from estimators.models.scores import Census, Scores, ancestors, split_numbers
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Ask, Job, SitesRefused, Sums, Task
 from protocol.errors import AnalysisError

@@ -13,17 +13,17 @@ import numpy as np
 
 from estimators.cells import table
 from estimators.cohort import Array
-from estimators.dual import Dual
+from estimators.engine.dual import Dual
+from estimators.engine.parts import Part
+from estimators.engine.spread import Block
+from estimators.engine.totals import Totals
 from estimators.findings import Label
-from estimators.fitting import Fit
-from estimators.freedom import Freedom
+from estimators.inference.freedom import Freedom
 from estimators.local import Local
-from estimators.models import Model
-from estimators.parts import Part
-from estimators.spread import Block
+from estimators.models.base import Model
+from estimators.models.fitting import Fit
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Sums
-from estimators.totals import Totals
 from protocol.plan import Study
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from estimators.dual import Dual
+from estimators.engine.dual import Dual
 from estimators.local import Rows
-from estimators.working import MissingnessModel, OutcomeModel
+from estimators.models.working import MissingnessModel, OutcomeModel
 
 Lookup = Callable[[Hashable], Dual]
 

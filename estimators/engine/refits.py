@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from estimators.cohort import Array, Cohort
-from estimators.crossfit import Export, Learner
-from estimators.dual import value_of
+from estimators.engine.dual import value_of
+from estimators.engine.quasi_newton import Refits, refit
+from estimators.engine.replicates import Resampler, Scheme, check_resampling
+from estimators.engine.survey import cross_products
 from estimators.local import Local, Rows
-from estimators.models import Fitted, Model
-from estimators.quasi_newton import Refits, refit
-from estimators.replicates import Resampler, Scheme, check_resampling
+from estimators.models.base import Fitted, Model
+from estimators.models.crossfit import Export, Learner
+from estimators.models.scores import ancestors, is_own, split_numbers
 from estimators.scope import Scope
-from estimators.scores import ancestors, is_own, split_numbers
 from estimators.statistic import Statistic, Sum
-from estimators.survey import cross_products
 from estimators.tasks import Ask, Job, Task
 from protocol.plan import Study
 

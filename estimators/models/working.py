@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from estimators.classifier import Classifier
 from estimators.cohort import Array
-from estimators.crossfit import Learner, Recipe
-from estimators.dual import Dual, weight_where
-from estimators.families import BY_OUTCOME, LOGISTIC
+from estimators.engine.dual import Dual, weight_where
 from estimators.local import Rows
-from estimators.models import Fitted, Populations, Regression
-from estimators.penalty import Penalty
+from estimators.models.base import Fitted, Populations
+from estimators.models.classifier import Classifier
+from estimators.models.crossfit import Learner, Recipe
+from estimators.models.families import BY_OUTCOME, LOGISTIC
+from estimators.models.penalty import Penalty
+from estimators.models.regression import Regression
 from estimators.scope import Scope
 from protocol.options.base import ModelOptions
 

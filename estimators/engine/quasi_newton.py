@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.cohort import Array
-from estimators.fitting import Fit
-from estimators.models import Model
+from estimators.models.base import Model
+from estimators.models.fitting import Fit
 
 MAX_STEPS = 25
 # A replicate is done when its squared distance from its solution is this share of one squared standard error.

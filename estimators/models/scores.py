@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.cohort import Array, Cohort
-from estimators.dual import value_of
+from estimators.engine.dual import value_of
 from estimators.local import Local
-from estimators.models import Constants, Fitted, Model
+from estimators.models.base import Constants, Fitted, Model
 from estimators.statistic import Statistic, Sum
 from estimators.tasks import Sums
 

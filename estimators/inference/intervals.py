@@ -10,7 +10,7 @@ import numpy as np
 
 from estimators.cohort import Array
 from estimators.findings import Estimands, Estimate, Label, Note
-from estimators.freedom import TOLERATED, Freedom, joined, t_critical
+from estimators.inference.freedom import TOLERATED, Freedom, joined, t_critical
 from protocol.errors import AnalysisError
 from protocol.plan import Study
 
@@ -94,10 +94,19 @@ def tabulate(
     for row, (alone, together, tail, free) in zip(rows, np.vstack([reach, p, df]).T.tolist(), strict=True):
         interval = row.interval(alone) if means.draws is None else _percentiles(study, means.draws, row)
         band = (None, None) if math.isnan(together) else row.interval(together)
-        found = (row.shown(row.value), row.se, *interval, None if math.isnan(tail) else tail)
-        estimates.append(
-            Estimate(row.label, row.measure, row.reference, *found, *band, free if math.isfinite(free) else None)
+        estimate = Estimate(
+            row.label,
+            row.measure,
+            row.reference,
+            row.shown(row.value),
+            row.se,
+            *interval,
+            p=None if math.isnan(tail) else tail,
+            band_lower=band[0],
+            band_upper=band[1],
+            df=free if math.isfinite(free) else None,
         )
+        estimates.append(estimate)
     return estimates, notes
 
 

@@ -8,19 +8,19 @@ import numpy as np
 
 from estimators.cells import Slice, table
 from estimators.cohort import Array, Cohort
-from estimators.crossfit import Export
-from estimators.dual import value_of
+from estimators.engine.dual import value_of
+from estimators.engine.parts import Layout, Part
+from estimators.engine.refits import Draws, Replicated, chunks, refit_jobs
+from estimators.engine.replicates import check_resampling, weight_variance
+from estimators.engine.spread import Block
+from estimators.engine.totals import Total, Totals
 from estimators.findings import Diagnostic, Estimands, Label, Note
 from estimators.local import Local, Support
-from estimators.models import Model
-from estimators.parts import Layout, Part
-from estimators.refits import Draws, Replicated, chunks, refit_jobs
-from estimators.replicates import check_resampling, weight_variance
+from estimators.models.base import Model
+from estimators.models.crossfit import Export
 from estimators.scope import Scope
-from estimators.spread import Block
 from estimators.statistic import Sum
 from estimators.tasks import Ask, Sums, Task
-from estimators.totals import Total, Totals
 from protocol.errors import AnalysisError, Refused
 from protocol.messages import MAX_MESSAGE_BYTES
 from protocol.options.base import ModelOptions

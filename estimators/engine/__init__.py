@@ -1,0 +1,1 @@
+"""From row terms to means and their covariance, by the sandwich or by resampling."""

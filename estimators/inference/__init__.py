@@ -1,0 +1,1 @@
+"""What follows from estimates and their covariance: intervals, tests, averages and rankings."""

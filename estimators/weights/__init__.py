@@ -1,0 +1,1 @@
+"""Weights that give one set of rows the case mix of another."""
