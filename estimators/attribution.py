@@ -19,10 +19,16 @@ class Attribution:
     other sites' subgroups are taken from a total over all of them.
     """
 
-    def __init__(self, sums: Iterable[Sum]) -> None:
+    def __init__(self, sums: Iterable[Sum], levelled: Table) -> None:
+        self._levelled = levelled
         self._rosters: dict[Slice | None, dict[Cells, set[tuple[str, ...]]]] = {}
+        self._by_cut: dict[tuple[Table, frozenset[Table]], set[tuple[str, ...]]] = {}
         for one in sums:
-            self._rosters.setdefault(one.cells.within, {}).setdefault(one.cells, set()).add(one.sites)
+            within = one.cells.within
+            self._rosters.setdefault(within, {}).setdefault(one.cells, set()).add(one.sites)
+            cut = within.variables if within else frozenset()
+            self._by_cut.setdefault((cut, one.cells.tables), set()).add(one.sites)
+        self._across: dict[tuple[Table, Table], frozenset[str]] = {}
         self._by_table: dict[tuple[Table, Slice | None], frozenset[str]] = {}
         self._by_rosters: dict[Rosters, frozenset[str]] = {}
         self._by_cells: dict[Cells, frozenset[str]] = {}
@@ -38,6 +44,20 @@ class Attribution:
                     found |= self._without_crowd(rosters | shown).difference(*shown)
             self._by_table[table, within] = found
         return self._by_table[table, within]
+
+    def exposed_across(self, table: Table, variables: Table) -> frozenset[str]:
+        """The sites whose counts in a table, within the levels or bands of `variables`, follow from sums of any kind.
+
+        A subgroup's total over three sites hides none of them if the baseline table has two of them by that subgroup.
+        """
+        if (table, variables) not in self._across:
+            rosters: set[tuple[str, ...]] = set()
+            for (cut, tables), all_sites in self._by_cut.items():
+                wanted = (table - (cut & self._levelled)) | (variables - cut)
+                if variables - cut <= self._levelled and any(wanted <= wider for wider in tables):
+                    rosters |= all_sites
+            self._across[table, variables] = self._without_crowd(frozenset(rosters))
+        return self._across[table, variables]
 
     def crowd(self, site: str, table: Table) -> frozenset[str]:
         """The sites, this one included, that no sum over all rows tells apart in a table."""
@@ -70,7 +90,8 @@ class Attribution:
 
 
 def attribution_of(study: Study, statistics: Iterable[Statistic]) -> Attribution:
-    return Attribution(one for each in statistics for one in (*each.sums, *implied_sums(study, each)))
+    levelled = frozenset(name for name, covariate in study.covariates.items() if covariate.levels)
+    return Attribution((one for each in statistics for one in (*each.sums, *implied_sums(study, each))), levelled)
 
 
 def without_crowd(rosters: Iterable[tuple[str, ...]]) -> frozenset[str]:

@@ -1,8 +1,8 @@
 """What a sum rests on: the tables of counts that it gives or implies. The release gate checks them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import combinations_with_replacement
 
 from estimators.cohort import Array, Cohort
@@ -21,7 +21,11 @@ class Slice:
     family: str
     label: str
     select: Callable[[Cohort], Array] = field(compare=False)
-    variables: Table = field(compare=False)  # the columns that pick its rows
+    codes: Mapping[str, int] = field(compare=False)  # the level or band of each column that picks its rows
+
+    @cached_property
+    def variables(self) -> Table:
+        return frozenset(self.codes)
 
 
 @dataclass(frozen=True)

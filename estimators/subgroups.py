@@ -39,7 +39,7 @@ def strata_of(study: Study, cuts: Cuts, fixed: Mapping[str, int], names: Sequenc
     for chosen in product(*([fixed[name]] if name in fixed else range(len(labels[name])) for name in labels)):
         codes = dict(zip(labels, chosen, strict=True))
         label = ",".join(labels[name][code] for name, code in codes.items())
-        strata[Slice(family, label, partial(_select, cuts, codes), frozenset(codes))] = codes
+        strata[Slice(family, label, partial(_select, cuts, codes), codes)] = codes
     return strata
 
 

@@ -3,18 +3,23 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
 from estimators.attribution import without_crowd
 from estimators.catalogue import Catalogue
 from estimators.cells import Cells, Slice, Table
-from estimators.cohort import Cohort
+from estimators.cohort import Array, Cohort
 from estimators.models.base import Model
 from estimators.subgroups import crossed_slices
 from site_agent.complements import Complements
 from site_agent.counts import Counter
+
+
+def _with_margins(table: Table) -> list[Table]:
+    sizes = range(min(len(table), 4))
+    return [*(frozenset(names) for size in sizes for names in combinations(sorted(table), size)), table]
 
 
 class Exposure:
@@ -60,10 +65,7 @@ class Exposure:
 
     def _exposed(self, table: Table, within: Slice | None) -> Iterator[Table]:
         """The table and its margins, coarsest first, where they can be traced to this site."""
-        margins = [
-            frozenset(names) for size in range(min(len(table), 4)) for names in combinations(sorted(table), size)
-        ]
-        return (one for one in (*margins, table) if self._site in self._catalogue.attribution.exposed(one, within))
+        return (one for one in _with_margins(table) if self._site in self._catalogue.attribution.exposed(one, within))
 
     @cached_property
     def hidden(self) -> frozenset[Slice]:
@@ -107,15 +109,32 @@ class Exposure:
     def _traced(self, within: Slice, all_cells: Iterable[Cells]) -> set[Table]:
         return {one for cells in all_cells for table in self._tables(cells) for one in self._exposed(table, within)}
 
+    def _unmasked(self, members: Mapping[Slice, set[Cells]], traced: set[Table]) -> Iterator[tuple[Table, Array]]:
+        """Masked tables that sums cut another way give away, each with the rows of a slice or of a margin of them."""
+        exposed = self._catalogue.attribution.exposed_across
+        all_cells = {cells.inside(None) for own in members.values() for cells in own}
+        masked = {one for cells in all_cells for table in self._tables(cells) for one in _with_margins(table)} - traced
+        for names in filter(None, _with_margins(next(iter(members)).variables)):
+            if tables := [table for table in masked if self._site in exposed(table, names)]:
+                margins: dict[tuple[int, ...], Array] = {}
+                for within in members:
+                    place = tuple(within.codes[name] for name in names)
+                    margins[place] = margins.get(place, False) | within.select(self._cohort)
+                yield from product(tables, margins.values())
+
     def _hide(self, members: Mapping[Slice, set[Cells]]) -> Iterator[Slice]:
-        shown, tables = {}, set()
+        shown, nobody = {}, np.zeros(self._cohort.size, dtype=bool)
+        tables = {table for within, all_cells in members.items() for table in self._traced(within, all_cells)}
+        unmasked = list(self._unmasked(members, tables))
+        tables.update(table for table, _ in unmasked)
+        small = np.any([nobody, *(rows for table, rows in unmasked if self._counter.small(table, rows))], axis=0)
         for within, all_cells in members.items():
-            tables |= self._traced(within, all_cells)
-            if any(self.small_table(cells) is not None for cells in all_cells):
+            rows = within.select(self._cohort)
+            if (rows & small).any() or any(self.small_table(cells) is not None for cells in all_cells):
                 yield within
             else:
-                shown[within] = within.select(self._cohort)
-        rest = ~np.any([np.zeros(self._cohort.size, dtype=bool), *shown.values()], axis=0)
+                shown[within] = rows
+        rest = ~np.any([nobody, *shown.values()], axis=0)
         for within in sorted((one for one in shown if shown[one].any()), key=lambda one: shown[one].sum()):
             if not any(self._counter.small(table, rest) for table in tables):
                 return

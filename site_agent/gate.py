@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -170,6 +170,9 @@ class Gate:
         lines = numbers.reshape(one.flags, -1)
         held = self._small_lines(one, lines[:, 0])
         if support is not None:
+            if not self._catalogue.attribution.attributable(self._site, one):
+                # Holding back a masked part would give it away: it is another sum over these sites, less this one.
+                support = replace(support, implied=())
             thin = self._thin_lines(support, one.lines)
             held |= thin if one.lines else thin.any()
         kept = np.where(held[:, None], 0.0, lines).ravel()

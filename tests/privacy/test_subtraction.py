@@ -183,3 +183,70 @@ def test_withheld_bins_are_not_known_to_hold_one_row_each(counts, held):
     gate = Gate(federation.catalogue, federation.cohorts["s0"], federation.policy)
     bins = Sum("bins", len(counts), ("s0",), table(), lines=len(counts))
     assert gate._clear(bins, np.array(counts), None).numbers[len(counts) :].tolist() == held
+
+
+WARDS = {"x": "continuous", "sex": ["F", "M"], "ward": ["0", "1", "2"]}
+ON_X = {"kind": "transport", "target": "s4"} | dict.fromkeys(
+    ["outcome_model", "treatment_model", "participation_model"], "x"
+)
+
+
+def in_last_ward(rows):
+    """So many of each arm at s0, and a third elsewhere."""
+    return BASE.assign(ward=np.where(HERE, np.where(rows > PLACE, 2, PLACE % 2), PLACE % 3))
+
+
+def transported(data, analyses, **study):
+    """The subgroups that the first analysis reports."""
+    whole = plan(data, covariates=WARDS, study={"analyses": analyses, **study})
+    whole["sites"]["s4"] = {"role": "target"}
+    record = Tapped(whole, data).run()
+    assert not record.failures
+    return {one.label.subgroup for one in record.findings["main"].estimates} - {None}
+
+
+@pytest.mark.parametrize("names", [["ward"], ["sex", "ward"]], ids=["alone", "crossed"])
+@pytest.mark.parametrize(("rows", "baseline", "shown"), [(2, True, False), (2, False, True), (5, True, True)])
+def test_a_pooled_subgroup_less_the_other_sites_baseline_gives_no_small_count(names, rows, baseline, shown):
+    analyses = {"main": ON_X | {"subgroups": names, "subgroup_by": "joint"}}
+    subgroups = transported(in_last_ward(rows), analyses, baseline=baseline)
+    assert subgroups
+    assert sum("ward=2" in label for label in subgroups) == len(names) * shown
+
+
+def test_nor_does_a_band_that_two_analyses_total_over_different_sites():
+    data = BASE.assign(x=BASE.x.where(~HERE, np.where(PLACE < 2, 1.5, BASE.x.clip(upper=0.9))), ward=PLACE % 3)
+    main = ON_X | {"subgroups": ["x"], "cuts": {"x": [0, 1]}}
+    other = ON_X | {"subgroups": ["x"], "cuts": {"x": [1]}}
+    assert len(transported(data, {"main": main, "other": other})) == 3
+    assert len(transported(data, {"main": main, "other": other | {"sources": ["s1", "s2", "s3"]}})) == 1
+
+
+def test_nor_do_crossed_bands_less_the_bands_of_single_sites():
+    data = BASE.assign(x=BASE.x.where(~HERE, np.where(PLACE < 2, 1.5, BASE.x.clip(upper=0.9))), ward=PLACE % 3)
+    main = ON_X | {"subgroups": ["x", "sex"], "cuts": {"x": [0, 1]}}
+    other = {"kind": "center", "methods": ["crude"], "conventional": False, "subgroups": ["x"], "cuts": {"x": [1]}}
+    assert len(transported(data, {"main": main})) == 6
+    assert len(transported(data, {"main": main, "other": other})) == 3
+
+
+def test_crossed_subgroups_of_pooled_trials_may_be_small_at_one_site():
+    data = BASE.assign(ward=np.where(HERE & (BASE.sex == "M"), np.where(IN_SEX < 2, 2, IN_SEX % 2), IN_SEX % 3))
+    assert len(transported(data, {"main": ON_X | {"subgroups": ["sex", "ward"], "subgroup_by": "each"}})) == 5
+    assert len(transported(data, {"main": ON_X | {"subgroups": ["sex", "ward"], "subgroup_by": "joint"}})) == 6
+
+
+def test_a_site_does_not_stand_out_by_leaving_its_part_out_of_a_masked_sum():
+    data = in_last_ward(1)
+    analysis = {"kind": "validate", "trial": "s4", "source": "region", "modifiers": ["ward"], "subgroups": ["ward"]}
+    whole = plan(data, covariates=WARDS, study={"populations": {"region": ["s0", "s1", "s2"]}})
+    whole["sites"] |= {site: {"role": "observational"} for site in whole["populations"]["region"]}
+    record = Tapped(whole | {"analyses": {"main": analysis}}, data).run()
+    # Both tables count the same rows, so one without s0 beside one with it would give its single patient.
+    counts = [
+        one.value
+        for one in record.findings["main"].diagnostics
+        if (one.statistic, one.subgroup, one.arm) == ("rows", "ward=2", "1")
+        and (one.diagnostic == "arm_overlap" or (one.diagnostic, one.population) == ("outcome_overlap", "region"))
+    ]
+    assert counts == [len(data.query("site <= 's2' and ward == 2 and arm == 1"))] * 2
