@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 from estimators.cells import Slice
+from estimators.cohort import Array
 from estimators.findings import Findings
 from estimators.models.base import Model
 from estimators.models.design import Design
@@ -36,6 +37,7 @@ class Scope:
         self._catalogue, self.name = catalogue, name
         self.study, self.roster, self.scales = catalogue.study, catalogue.roster, catalogue.scales
         self.statistics: dict[Statistic, bool] = {}  # each with whether the analysis stops without it
+        self.allocations: dict[str, Array] = {}  # the declared shares of the arms, at each site whose weights use them
         self.remarks = Findings()  # the engine's own notes and diagnostics, which join the analysis's
 
     def step(self, name: str) -> str:

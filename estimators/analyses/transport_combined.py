@@ -10,13 +10,10 @@ from estimators.cells import Slice
 from estimators.engine.estimation import Estimated
 from estimators.findings import Diagnostic, Estimands, Findings, Label, Note
 from estimators.inference.combination import combination_weights, mix
-from estimators.inference.intervals import chi2_p, describe, tabulate
+from estimators.inference.intervals import describe, tabulate
 from protocol.errors import AnalysisError
 
 Recipes = dict[Label, dict[Label, float]]
-
-# Arm sizes this unlikely under the declared allocation are a mistake in the plan, not chance.
-_ALLOCATION_P = 1e-5
 
 
 class Combination:
@@ -55,9 +52,9 @@ class Combination:
         several = len(self._groups) > 1
         own = [label for label in self._place if label.source and several and label.population == options.target]
         means = mix(self._estimated.means, combined | {label: {label: 1.0} for label in own} | others)
-        allocation_notes = list(self._check_allocation())
+        self._require_allocated_arms()
         estimates, notes = tabulate(study, means, all_pairs=options.all_pairs, bands=bands if options.bands else ())
-        notes = [*self._assumptions(), *self._gaps(means), *allocation_notes, *self._estimated.notes, *notes]
+        notes = [*self._assumptions(), *self._gaps(means), *self._estimated.notes, *notes]
         shares = [
             Diagnostic(
                 "group_weights", "weight", weight, False, label.method, label.estimator, member.source, arm=label.arm
@@ -91,6 +88,13 @@ class Combination:
                 "trials, and hold only if each arm's own mean carries over to the target."
             )
             yield Note("assumption", text)
+        elif len(study.arms) > 2 and any(len(group.sites) > 1 for group in self._groups.values()):
+            # Sums over a group do not show which of its trials had which arms.
+            text = (
+                "Trials that share models are analysed as one. If they did not all have the same arms, contrasts are "
+                "partly or wholly indirect, and hold only if each arm's own mean carries over to the target."
+            )
+            yield Note("assumption", text)
 
     def _gaps(self, means: Estimands) -> Iterator[Note]:
         study, options = self._study, self._options
@@ -113,26 +117,16 @@ class Combination:
             text = f"The groups' covariance is degenerate, so size weights replace {options.weights} weights"
             yield Note("warning", f"{text} for: {_first_of(self._by_size)}.")
 
-    def _check_allocation(self) -> Iterator[Note]:
-        """Weights from an allocation that the trials did not follow would be wrong by a constant factor."""
-        totals = self._estimated.totals
+    def _require_allocated_arms(self) -> None:
         for group in self._groups.values():
-            if self._options.allocation is None or group.treatment is None:
+            if group.treatment is None or not group.treatment.is_known:
                 return
-            seen, due = (
-                np.array([totals(group.counts(), (term, arm)).value for arm in group.arms])
-                for term in ("n", "allocated")
-            )
-            if absent := [self._study.arms[arm] for arm in group.arms if due[arm] > 0 and not seen[arm]]:
-                raise AnalysisError(
-                    f"{group.title} has no rows in the arm {absent[0]}, but the allocation gives it some. "
-                    "Give the allocation as a table by site, with 0 for an arm that a trial lacks."
-                )
-            used = due > 0
-            statistic = float(np.sum((seen - due)[used] ** 2 / due[used]))
-            if used.sum() > 1 and chi2_p(statistic, used.sum() - 1) < _ALLOCATION_P:
-                text = f"The arm sizes in {group.title} do not fit the declared allocation, which biases the weights."
-                yield Note("warning", f"{text} Correct the allocation, or remove it so that it is fitted.")
+            for arm in np.flatnonzero(group.treatment.known(group.sites[0])).tolist():
+                if not group.has_arm(self._estimated.totals, arm):
+                    raise AnalysisError(
+                        f"{group.title} has no rows in the arm {self._study.arms[arm]}, but the allocation gives it "
+                        "some. Give the allocation as a table by site, with 0 for an arm that a trial lacks."
+                    )
 
 
 def _first_of(labels: Sequence[Label]) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from estimators.cohort import Array
+from estimators.engine.allocation import AllocationCheck
 from estimators.engine.dual import Dual
 from estimators.engine.resampling import Resampling
 from estimators.engine.sample_sizes import SampleSizes, SurveyFreedom
@@ -51,6 +52,8 @@ class Estimation:
         involved = dict.fromkeys(site for part in parts for site in part.sites)
         surveys = [site for site in involved if scope.study.sites[site].survey]
         self._surveys = [scope.add(SurveyFreedom(scope.step(f"survey{tag}"), surveys))] if surveys else []
+        checks = [AllocationCheck(scope, scope.step(f"allocation{tag}"))] if scope.allocations else []
+        self._checks = [Job(scope.add(check, essential=False).run) for check in checks]
 
     def _follows(self, model: Model) -> bool:
         """Whether the variance allows for the model having been fitted."""
@@ -58,7 +61,8 @@ class Estimation:
 
     def run(self) -> Task[Estimated]:
         total, study = self._total, self._scope.study
-        scales, *results = yield [self._scope.scales, *(item.job for item in total.fitted)]
+        scales, *results = yield [self._scope.scales, *(item.job for item in total.fitted), *self._checks]
+        results = results[: len(total.fitted)]
         fits: dict[Any, Fit] = dict(zip(total.fitted, results, strict=True))
         fitted = np.concatenate([np.empty(0), *(fit.numbers for fit in results)])
 
@@ -97,7 +101,7 @@ class Estimation:
         estimands = self._with_freedom(estimands, sizes.freedom(self._blocks, means))
         self._scope.remarks.extend(remarks(study, self._options, fits))
         notes = [note for model in total.models for note in dropped_notes(model, fits[model], undetermined.get(model))]
-        notes = [*_merged(notes), *few_patients_notes(totals)]
+        notes = [*_merged(notes), *few_patients_notes(totals), *(n for job in self._checks for n in job.result)]
         return Estimated(estimands, totals, notes, [label for label in declared if label not in means])
 
     def _with_freedom(self, means: Estimands, freedom: Freedom) -> Estimands:

@@ -143,7 +143,9 @@ class TreatmentModel:
         self._learner: Learner | None = None
         self.is_known = options.allocation is not None
         self.missingness = MissingnessModel(scope, options, sites, where, covariates=covariates, intercepts=intercepts)
-        if options.allocation is None:
+        if self.is_known:
+            scope.allocations |= {site: self.known(site) for site in sites}
+        else:
             design = scope.design(
                 options.treatment_model, study.covariates_at(*sites) if covariates is None else covariates
             )
