@@ -274,6 +274,16 @@ class _Center:
         yield from (Note("assumption", _ASSUMPTIONS[method], method) for method in self.methods)
         if len(self.populations) == 1:
             yield Note("info", "With one site there is nothing to borrow, transport or compare.")
+        own = {"crude", "adjusted"} & set(self.methods)
+        if own and (grouped := [name for name, sites in self.reported.items() if len(sites) > 1]):
+            text = f"The sites of {', '.join(grouped)} are analysed as one, which assumes that they share an allocation"
+            yield Note("assumption", f"{text}, or that site does not predict the outcome among them.")
+        if len(self.populations) > 1 and "g" in self.options.estimators and self.options.shares_effect(self.study):
+            text = (
+                "outcome_model names the treatment, so all sites share its coefficients. Adjusted estimates by g then "
+                "differ only through case mix, and cannot show an effect of a site's own. Use dr, or own_models = true."
+            )
+            yield Note("warning", text, "adjusted")
         if lacking := [name for name in self.study.covariates if name not in self.covariates]:
             yield Note("warning", f"The models leave out {', '.join(lacking)}, which not every site has.")
         places = dict.fromkeys(

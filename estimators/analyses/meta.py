@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators.analyses.meta_inputs import ArmRows, ArmSizes, Effect, Inputs, gather
+from estimators.analyses.meta_inputs import ArmRows, ArmSizes, Effect, Inputs, gather, understatement
 from estimators.cohort import Array
 from estimators.findings import Diagnostic, Estimate, Findings, Label, Note, Test
 from estimators.inference.pooling import Effects, Model, Pooled
@@ -26,6 +26,8 @@ _FEW_IF_DIFFERENT = 20
 _EFFECTS_PER_MODERATOR = 10
 # The Knapp-Hartung interval often falls a little short of the usual one by chance alone.
 _MUCH_NARROWER = 0.9
+# A standard error this many times too small leaves 7.5% of results outside their 95% interval.
+_UNDERSTATED = 1.1
 
 
 def build(scope: Scope, options: MetaOptions) -> Analysis:
@@ -63,7 +65,15 @@ def pool(study: Study, options: MetaOptions, found: Findings, rows: ArmRows) -> 
 def _assumptions(study: Study, options: MetaOptions, found: Findings) -> Iterator[Note]:
     method, _ = options.pooled_method(study)
     text = "The sites' estimates are pooled as independent, with their standard errors taken as known."
-    if method == "adjusted" and not getattr(study.analyses[options.of], "own_models", False):
+    shared = method == "adjusted" and not getattr(study.analyses[options.of], "own_models", False)
+    if shared and (factor := understatement(study, options, found)) > _UNDERSTATED:
+        yield Note(
+            "warning",
+            "The sites' adjusted estimates share models, and are too correlated to pool as independent. A pooled "
+            f"standard error should be up to {factor:.2g} times as large, and variation between sites is understated. "
+            f"Set own_models = true in '{options.of}', or pool a doubly robust estimator with good overlap.",
+        )
+    elif shared:
         text += " Adjusted estimates share their models' slopes, which correlates them only slightly."
     yield Note("assumption", text)
     short = [cell.source or "" for cell in found.diagnostics if cell.statistic == "flagged" and cell.value]

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from estimators.cells import table
 from estimators.cohort import Array
-from estimators.findings import Findings
+from estimators.findings import Findings, Label
+from estimators.inference.equality import contrast
 from estimators.local import Local
 from estimators.models.base import Populations
 from estimators.scope import WITHHELD
@@ -115,6 +116,23 @@ def gather(
         if subgroup is None and paper.measure == measure and paper.arm in (arm, None)
     ]
     return inputs
+
+
+def understatement(study: Study, options: MetaOptions, found: Findings) -> float:
+    """The most that ignoring the sites' covariance shrinks the standard error of an equal-effects difference by."""
+    assert found.means is not None
+    families: dict[Label, list[tuple[Label, Label]]] = {}
+    for one in found.estimates:
+        pooled = (one.label.method, one.label.estimator) == options.pooled_method(study)
+        if pooled and (one.measure, one.reference) == ("difference", study.arms[0]) and one.se > 0:
+            pair = one.label, replace(one.label, arm=one.reference)
+            families.setdefault(replace(one.label, population=None), []).append(pair)
+    factors = [1.0]
+    for pairs in families.values():
+        covariance = contrast(found.means, pairs)[1]
+        weights = 1 / np.diag(covariance)
+        factors.append(math.sqrt(max(weights @ covariance @ weights, 0) / weights.sum()))
+    return max(factors)
 
 
 def _on_scale(value: float, measure: str) -> float:

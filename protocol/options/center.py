@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Literal
 
 from pydantic import Field
 
+from protocol.formula import parse_formula
 from protocol.options.base import Estimator, formula_faults, repeat_faults
 from protocol.options.subgroups import SubgroupOptions
 
@@ -26,6 +27,12 @@ class CenterOptions(SubgroupOptions):
         False, description="For `borrowed` and `transported`, let the fitted allocation differ by site."
     )
     conventional: bool = Field(True, description="Also report the three conventional least-squares effects.")
+
+    def shares_effect(self, study: "Study") -> bool:
+        """Whether the outcome model of `adjusted` has one set of treatment coefficients for all sites."""
+        if "adjusted" not in self.methods or self.own_models or self.outcome_learner:
+            return False
+        return parse_formula(self.outcome_model, study, list(study.covariates), allow_treatment=True).uses_treatment
 
     def idle_keys(self) -> Iterator[str]:
         yield from super().idle_keys()

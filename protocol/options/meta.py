@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, model_validator
 
-from protocol.errors import near_miss
+from protocol.errors import PlanError, near_miss
 from protocol.options.base import Estimator, Options, repeat_faults
 from protocol.options.center import CenterOptions
 from protocol.options.standardize import StandardizeOptions
@@ -96,6 +96,11 @@ class MetaOptions(Options):
             yield f"'{self.of}' gives no {method} estimates to pool; only crude, adjusted and balancing ones can be"
         elif self.estimator and (estimator is None or estimator not in source.estimators):
             yield f"estimator: '{self.of}' gives no {method} estimates by {self.estimator}"
+        elif estimator == "g" and isinstance(source, CenterOptions) and _shares_effect(source, study):
+            yield (
+                f"estimator: the outcome_model of '{self.of}' names the treatment, so g gives every site the same "
+                "coefficients, and its estimates cannot be pooled as independent. Pool dr, or set own_models = true"
+            )
         if isinstance(source, StandardizeOptions) and not source.outcomes:
             yield f"of: '{self.of}' has outcomes = false, so it gives no effects to pool"
         roles = ("trial", "observational") if isinstance(source, CenterOptions) else ("trial",)
@@ -120,3 +125,10 @@ class MetaOptions(Options):
                 yield f"published: '{effect.name}' gives a {effect.measure}, which is not among the measures pooled"
             if effect.arm not in arms and (effect.arm is not None or len(arms) > 1):
                 yield f"published: say which arm '{effect.name}' compares with the first: one of {', '.join(arms)}"
+
+
+def _shares_effect(source: CenterOptions, study: "Study") -> bool:
+    try:
+        return source.shares_effect(study)
+    except PlanError:
+        return False  # The source reports its own faulty formula.

@@ -154,6 +154,15 @@ def test_grouped_sites_are_one_population_and_the_test_falls_back_to_intercepts(
     test = pick(grouped.tests, test="center_outcome")
     assert (test.statistic.item(), test.p.item(), test.df.item()) == pytest.approx(large.compare_f_test(small))
     assert grouped.notes.text.str.contains("site intercepts in each arm only").any()
+    assert grouped.notes.text.str.contains("s2+ are analysed as one", regex=False).any()
+
+
+@pytest.mark.parametrize(("options", "warned"), [({}, True), ({"own_models": True}, False)])
+def test_an_effect_that_all_sites_share_by_construction_is_warned_of(options, warned):
+    results = run(trial(), methods=["adjusted"], estimators=["g"], outcome_model="arm + .", **options)
+    effects = pick(results.estimates, method="adjusted", measure="difference").estimate
+    assert (np.ptp(effects) < 1e-9) == warned
+    assert results.notes.text.str.contains("all sites share its coefficients").any() == warned
 
 
 def test_a_site_that_differs_is_flagged_and_borrowing_gets_a_warning():

@@ -118,6 +118,7 @@ def test_a_failed_source_leaves_nothing_to_pool():
     ("source", "options", "fault"),
     [
         ({"kind": "center"}, {"method": "borrowed"}, "strongly correlated"),
+        ({"kind": "center", "estimators": ["g"], "outcome_model": "a + ."}, {}, "cannot be pooled as independent"),
         ({"kind": "center", "methods": ["borrowed"]}, {}, "gives no crude estimates"),
         ({"kind": "standardize", "outcomes": False}, {}, "gives no effects"),
         (CRUDE, {"of": "site"}, "Did you mean 'sites'"),
@@ -132,3 +133,22 @@ def test_a_failed_source_leaves_nothing_to_pool():
 def test_faulty_options_are_explained(source, options, fault):
     with pytest.raises(PlanError, match=fault):
         parse_study(plan_with(trial()[0], source, **options))
+
+
+@pytest.mark.parametrize(("own", "warned"), [(False, True), (True, False)])
+def test_estimates_that_shared_slopes_correlate_are_warned_of(own, warned):
+    plan, data = trial(sites=6)
+    random = np.random.default_rng(1)
+    for rows in data.values():
+        # Confounding of one sign everywhere makes an error in a shared slope move every site's effect the same way.
+        rows["a"] = np.where(rows.w + random.normal(0, 5, len(rows)) > 50, "B", "A")
+    source = {"kind": "center", "methods": ["adjusted"], "estimators": ["g"], "own_models": own}
+    results = fedcausal.run(plan_with(plan, source), data)
+    assert results.ok, results.failures
+    assert ("too correlated to pool" in said(results)) == warned
+    assert "only slightly" not in said(results)
+    if warned:
+        signs = np.kron(np.eye(6), [-1, 1])
+        covariance = signs @ results.covariance("sites").to_numpy() @ signs.T
+        weights = 1 / np.diag(covariance)
+        assert f"up to {np.sqrt(weights @ covariance @ weights / weights.sum()):.2g} times" in said(results)
