@@ -51,7 +51,8 @@ class Comparison:
 
     @property
     def p(self) -> float | None:
-        if not self.gap_se:
+        # A side without events has no standard error, and would count as exact.
+        if not (self.gap_se and self.estimate.se and self.benchmark.se):
             return None
         statistic = (self.gap / self.gap_se) ** 2
         return chi2_p(statistic, 1) if self.df is None else f_p(statistic, 1, self.df)
@@ -146,7 +147,7 @@ def _verdict(by_candidate: dict[Label, list[Comparison]], apart: set[Label]) -> 
             "record, a modifier left out of the weights, a wrong model, or a treatment or outcome that differs "
             "between the two.",
         )
-    elif judged:
+    elif any(one.p is not None for label in judged for one in by_candidate[label]):
         yield Note(
             "info",
             f"No {kind} differs from the trial by more than chance. That does not show that there is no bias: "

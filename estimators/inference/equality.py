@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,10 @@ import numpy as np
 from estimators.cohort import Array
 from estimators.findings import Estimands, Findings, Label, Note, Test
 from estimators.inference.freedom import TOLERATED, welch
-from estimators.inference.intervals import CANCELLED, RANK_TOLERANCE, chi2_p, f_p
+from estimators.inference.intervals import CANCELLED, RANK_TOLERANCE, chi2_p, describe, f_p
+
+# Beside the largest variance of a test, one this small is rounding error.
+_NO_VARIANCE = 1e-20
 
 
 def selected(means: Estimands, labels: Sequence[Label]) -> Estimands:
@@ -27,6 +31,19 @@ def differences(means: Estimands, pairs: Sequence[tuple[Label, Label]]) -> Estim
 
 
 def equality_test(name: str, compared: Estimands, confidence: float, **where: Any) -> Findings:
+    """Of the estimates that have a variance. One without, as from a site with no events, would count as exact."""
+    variances = np.diag(compared.covariance)
+    exact = variances <= _NO_VARIANCE * variances.max(initial=0)
+    kept = list(compress(compared.labels, ~exact))
+    findings = _tested(name, selected(compared, kept), confidence, **where)
+    if findings.tests and exact.any():
+        left_out = (describe(replace(one, estimator=None, arm=None)) for one in compress(compared.labels, exact))
+        text = f"The {name.replace('_', ' ')} test leaves out what has no standard error: {'; '.join(left_out)}."
+        findings.notes.append(Note("warning", text, where.get("method")))
+    return findings
+
+
+def _tested(name: str, compared: Estimands, confidence: float, **where: Any) -> Findings:
     """Wald's χ², or Welch's F under `small_sample`. It warns of a rejection that only the χ² would make."""
     result, freedom = wald_equal(compared.values, compared.covariance), compared.freedom
     if result is None:

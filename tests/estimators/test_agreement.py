@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 from scipy import stats
 
@@ -31,3 +33,10 @@ def test_t_intervals_give_the_gap_welchs_test():
     assert test.p == pytest.approx(welch.pvalue)
     assert column(found, "gap_upper") == pytest.approx([2.1 + stats.t.ppf(0.975, test.df_residual)])
     assert column(found, "disagrees") == [0]
+
+
+def test_a_trial_without_a_standard_error_is_not_taken_as_exact():
+    given = comparison(2.1)
+    found = judge([replace(given, benchmark=replace(given.benchmark, se=0.0))], 0.95)
+    assert not found.tests and column(found, "disagrees") == [0]
+    assert not found.notes

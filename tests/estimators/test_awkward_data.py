@@ -129,3 +129,17 @@ def test_a_study_without_covariates_adjusts_for_nothing():
     results = finite(run(trial(outcome="count"), "count", covariates={}))
     crude, adjusted = (pick(results.estimates, method=name).estimate for name in ALL[:2])
     np.testing.assert_allclose(crude, adjusted, rtol=1e-9)
+
+
+@pytest.mark.parametrize("every", [0, 1])
+def test_a_site_whose_outcome_never_varies_does_not_count_as_exact_in_a_test(every):
+    data = trial(2400, sites=4, outcome="binary")
+    data.loc[data.site == "s3", "y"] = every
+    options = {"methods": ["crude", "adjusted", "transported"], "own_models": True}
+    results, others = run(data, "binary", **options), run(data[data.site != "s3"], "binary", **options)
+    found, expected = (
+        pick(one.tests, test="homogeneity").query("method != 'transported'") for one in (results, others)
+    )
+    np.testing.assert_allclose(found[["statistic", "df", "p"]], expected[["statistic", "df", "p"]], rtol=1e-7)
+    assert pick(results.tests, test="outlying_site", population="s3").empty
+    assert results.notes.text.str.contains("homogeneity test leaves out .* in s3").any()
