@@ -82,6 +82,15 @@ def _methods(analysis: Analysis) -> str:
         text += f" For adjusted estimates, regressions {own}."
     if analysis.rows(method=("borrowed", "transported")) and set(distinct(rows, "estimator")) != {"g"}:
         text += " Site membership was modelled by multinomial logistic regression."
+        if analysis.options.allocation_varies or isinstance(analysis.options.allocation, dict):
+            text += " The chance of each arm was each site's own, averaged over the fitted membership."
+    study = analysis.study
+    used = select(analysis.document["sites"], role=("trial", "observational"), status=("included", "withheld"))
+    shared = study.covariates_at(*distinct(used, "site"))
+    if estimators and (lacking := [name for name in study.covariates if name not in shared]):
+        text += f" The models left out {listing(lacking, 30)}, which not every site had."
+    if groups := [name for name in distinct(rows, "population") if name in study.populations]:
+        text += f" Each of these groups of sites was analysed as one site: {listing(groups, 30)}."
     if select(analysis.tests, test="homogeneity"):
         sites = plural(len(distinct(rows, "population")), "site")
         test = "an F test" if distinct(select(analysis.tests, test="homogeneity"), "df_residual") else "a Wald test"

@@ -62,7 +62,9 @@ def _answer(analysis: Analysis) -> list[str]:
 
 def _methods(analysis: Analysis) -> str:
     options = analysis.options
-    text = f"The sites' {_POOLED[options.pooled_method(analysis.study)[0]]} effects"
+    method, estimator = options.pooled_method(analysis.study)
+    by = f" ({words('estimator', estimator).lower()})" if estimator else ""
+    text = f"The sites' {_POOLED[method]} effects{by}"
     if papers := {paper.name for paper in options.published}:
         text += f" and those of {plural(len(papers), 'published study', 'published studies')}"
     text += " were pooled by inverse variance"
@@ -73,6 +75,8 @@ def _methods(analysis: Analysis) -> str:
         text += " Intervals and tests used the Knapp-Hartung adjustment [@knapp2003]." * options.knapp_hartung
     if "equal" in options.models:
         text += " An equal-effects model was fitted."
+    if analysis.diagnostic("effects", statistic="corrected", value=1):
+        text += " Where an arm had no events, or only events, a half was added to each cell."
     if analysis.diagnostic("regression"):
         text += f" Effects were regressed on {listing(options.moderators)}."
     return text

@@ -80,6 +80,8 @@ def _methods(analysis: Analysis) -> str:
         f"At each of {sites}, non-negative balancing weights matched each treated arm to {_target(analysis)} and the "
         f"reference arm to that treated arm, with penalty {options.penalty:g} [@lu2021]."
     )
+    matched = distinct(analysis.whole.diagnostic("target"), "variable")
+    text += f" The features matched to the target were {listing(matched, 30)}."
     if options.kernel:
         terms = [{"target": "with the target", "arms": "between arms"}[term] for term in options.kernel]
         text += f" Balance {listing(terms)} was measured with a radial basis function kernel."

@@ -53,16 +53,26 @@ def groups_sentence(analysis: Analysis) -> str:
     """How the sources were grouped, weighted and combined, for a methods paragraph."""
     options, groups = analysis.options, distinct(analysis.estimates, "source")
     text = ""
+    if options.sources is not None:
+        text += f" Outcomes came from {listing(options.source_sites(analysis.study), 30)}."
+    if options.covariates is not None:
+        text += (
+            f" The models used {f'only {listing(options.covariates, 30)}' if options.covariates else 'no covariates'}."
+        )
     if len(groups) > 1:
         how = "taken one at a time" if options.group == "trial" else "grouped by the covariates that they collected"
         text += (
             f" Trials were {how}, and for each arm the means from the {plural(len(groups), 'group')} were averaged "
             f"{_WEIGHTS[options.weights]}, held fixed."
         )
-    if set(options.estimators) != {"g"}:
-        terms = options.participation_model or "main effects"
+    terms = options.participation_model or "main effects"
+    if any(row["estimator"] not in (None, "g") and row["method"] != "selection" for row in analysis.estimates):
         text += f" Trial participation was modelled by logistic regression on {terms}."
-    if options.trim:
+    if analysis.rows(method="selection"):
+        text += f" The selection model, on {terms}, was solved for each arm and η."
+    if options.nested:
+        text += " Trials and target were also analysed together, as one population."
+    if options.trim and set(options.estimators) != {"g"}:
         text += f" Participation weights were capped at {options.trim:g} times their average."
     if analysis.study.sites[options.target].survey:
         text += " The target's survey weights were used throughout, and variances follow its design."

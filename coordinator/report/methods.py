@@ -41,7 +41,7 @@ def _opening(study: Study, document: Mapping[str, Any]) -> str:
         " Each site used its complete rows."
         if outcome.when_missing == "drop"
         else " Each site used its rows with complete covariates and treatment; "
-        "observed outcomes were weighted to stand for missing ones."
+        "outcomes were taken to be missing at random, given arm and covariates."
     )
     if excluded := distinct(select(document["sites"], status="excluded"), "site"):
         text += f" Excluded under their own disclosure rules: {listing(excluded, 12)}."
@@ -91,8 +91,11 @@ def _models(analysis: Analysis) -> list[str]:
         if getattr(options, "membership_model", None) or _penalty(options, "membership"):
             terms = _formula(options, "membership") or "main effects"
             said.append(f"The membership model used {terms}{_penalty(options, 'membership')}.")
-    if study.outcome.when_missing == "weight" and (estimators or options.kind == "center"):
+    # Crude means are weighted in `center`, and in the trial of `validate`.
+    crude = options.kind != "standardize" and analysis.rows(method="crude")
+    if study.outcome.when_missing == "weight" and (estimators - {"g"} or crude):
         said.append(_model(analysis, "missing", "logistic"))
+        said.append("Observed outcomes were weighted by the inverse of its probabilities.")
     if estimators and options.has_learner:
         said.append(
             f"Learners were fitted within sites and cross-fitted over {options.folds} folds [@chernozhukov2018]; "

@@ -4,16 +4,21 @@ from dataclasses import replace
 
 import pytest
 
+import fedcausal
 from coordinator.figures.summary import study_warnings, summaries
 from coordinator.record import Refusal
 from coordinator.report.methods import methods_text
 from coordinator.results import results_of
 from estimators.findings import Diagnostic, Note
+from tests import target_trials, trials
 from tests.made_up_results import made_up_record
 
 
 def methods(record):
-    results = results_of(record)
+    return methods_of(results_of(record))
+
+
+def methods_of(results):
     paragraphs, references = methods_text(results._study, results._document)
     return " ".join(text for _, text in paragraphs), references
 
@@ -73,3 +78,32 @@ def test_hundreds_of_excluded_sites_make_one_short_warning():
     record.refusals += [Refusal(None, site, "min_rows", (), f"{site} refused.", "excluded") for site in gone]
     [warning] = study_warnings(results_of(record)._document)
     assert "h5, … 293 more …, h299. That is 300 sites excluded, under min_rows." in warning
+
+
+@pytest.mark.parametrize(
+    ("options", "said", "not_said"),
+    [
+        ({"estimators": ["g"], "trim": 2}, ["missing at random"], ["model of missing", "were weighted", "capped"]),
+        ({"covariates": ["x"], "sources": ["b"]}, ["used only x.", "came from b.", "model of missing outcomes"], []),
+        ({"nested": True}, ["analysed together"], []),
+        ({"kind": "sensitivity", "estimators": ["dr"], "eta": [0.1]}, ["selection model, on"], ["participation was"]),
+        ({"kind": "standardize", "features": "x + sex"}, ["target were x and sex[M]."], ["model of missing"]),
+    ],
+)
+def test_the_methods_name_only_what_was_fitted_for_a_target(options, said, not_said):
+    data = target_trials.trials(sites="ab")
+    study = {"outcome": {"column": "y", "type": "continuous", "when_missing": "weight"}}
+    text, _ = methods_of(target_trials.run(data, study=study, **options))
+    assert [words for words in said if words not in text] == []
+    assert [words for words in not_said if words in text] == []
+
+
+def test_the_methods_say_what_center_left_out_and_what_meta_pooled():
+    data = trials.trial(1200, sites=4, outcome="binary")
+    data.loc[(data.site == "s0") & (data.arm == 0), "y"] = 0
+    plan = trials.plan(data, "binary", allocation_varies=True, study={"populations": {"rest": ["s2", "s3"]}})
+    plan["sites"]["s1"] = {"lacks": ["z"]}
+    plan["analyses"]["pool"] = {"kind": "meta", "of": "main"}
+    text, _ = methods_of(fedcausal.run(plan, data, site_column="site"))
+    said = ["left out z,", "one site: rest.", "each site's own, averaged", "effects (doubly robust)", "half was added"]
+    assert [words for words in said if words not in text] == []
