@@ -8,7 +8,7 @@ from coordinator.channel import Channel
 from coordinator.record import Refusal
 from estimators.attribution import Attribution, attribution_of
 from estimators.catalogue import Catalogue
-from estimators.cells import Table
+from estimators.cells import OUTCOME_VALUES, Table
 from protocol import wire_pb2 as wire
 from protocol.errors import AnalysisError, FederationError
 from protocol.plan import Study
@@ -125,6 +125,8 @@ def _advised(catalogue: Catalogue, refusal: Refusal, without_baseline: Attributi
         advice.append("Without the baseline table that count is masked, so baseline = false may be enough.")
     if study.outcome.column in table and study.outcome.when_missing == "weight":
         advice.append('A few missing outcomes are such a count too, and when_missing = "drop" leaves them out.')
+    if OUTCOME_VALUES in table:
+        advice.append("A grid of eta gives that count unless outcome_model has a number or three trials are pooled.")
     if numbers := [name for name in refusal.variables if _is_number(study, name)]:
         advice.append(f"A number ({', '.join(numbers)}) has such a count if it takes few values and one is rare.")
     return replace(refusal, message=" ".join([refusal.message, *advice]))

@@ -9,6 +9,8 @@ from estimators.cohort import Array, Cohort
 from protocol.terms import Formula
 
 Table = frozenset[str]  # the columns that are crossed; the empty table is the number of rows
+# Stands in a table for the outcome with each of its values as a level, where it takes few enough to be solved for.
+OUTCOME_VALUES = "each value of the outcome"
 
 
 @dataclass(frozen=True)

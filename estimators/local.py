@@ -66,6 +66,7 @@ class Support:
     groups: Array | None = None  # each row's code, or −1; for a sum with `lines`, its line
     table: Table = frozenset()  # held to `min_cell` within each of `groups`
     line_shares: Array | None = None  # the heaviest row's share in each line, which is withheld alone
+    rule: str = "min_cell"  # under which the gate refuses, where it cannot withhold
 
 
 class Notary(Protocol):

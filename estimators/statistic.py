@@ -51,7 +51,7 @@ class Statistic(ABC):
     once: bool = True  # whether a second request with other numbers is refused
     scaled: bool = True  # whether `compute` needs the federation's scales
     holds_trees: bool = False  # whether its sums are fitted trees, which a site's policy must allow
-    resampled: bool = False  # whether its sums are over replicates, which need larger arms
+    repeats: "Statistic | None" = None  # what it gives again in each replicate, and whose rules it must pass too
 
     @property
     @abstractmethod

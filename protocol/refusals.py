@@ -20,6 +20,10 @@ RULES = {
         "the coefficients are steep enough to single out a row",
         "Take the logarithm of a skewed covariate, or simplify the model.",
     ),
+    "few_trimmed": (
+        "trimming caps so few rows of an arm, or of a subgroup's arm, that the totals would give them away",
+        "Lower `trim` so that it caps more rows, leave it out, or pool three or more trials.",
+    ),
     "isolating_term": (
         "a term of a formula singles out a row",
         "Use fewer or more central knots, lower powers, or the logarithm of a skewed covariate.",

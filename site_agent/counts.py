@@ -5,12 +5,14 @@ from itertools import compress
 
 import numpy as np
 
-from estimators.cells import Table
+from estimators.cells import OUTCOME_VALUES, Table
 from estimators.cohort import Array, Cohort
 from protocol.plan import Study
 
 # A column is watched for rows that differ from the rest if one value holds this share of a sample from some arm.
 _TIED_SHARE, _SAMPLE = 0.25, 1000
+# A continuous outcome with no more values than this is a score, and is as easily solved for as a count.
+_FEW_VALUES = 20
 
 
 class Counter:
@@ -36,6 +38,9 @@ class Counter:
             if missing.any():
                 codes = np.where(missing, 2, 0 if codes is None else codes)
             columns[study.outcome.column] = codes
+            if any(analysis.kind == "sensitivity" for analysis in study.analyses.values()):
+                values, codes = np.unique(cohort.outcome, return_inverse=True)
+                columns[OUTCOME_VALUES] = codes if study.outcome.type == "count" or len(values) <= _FEW_VALUES else None
         return {name: codes for name, codes in columns.items() if codes is not None}
 
     @cached_property

@@ -90,7 +90,7 @@ class Gate:
         for key, support in local.supports.items():
             # Only a sum with flags can be withheld alone.
             if not (key in sums and sums[key].flags) and self._thin_lines(support).any():
-                raise Refused("min_cell", detail="the request's numbers make a small group of rows")
+                raise Refused(support.rule, detail="the request's numbers make a small group of rows")
         return [self._clear(one, values[label], local.supports.get(label)) for label, one in sums.items()]
 
     def _screen(self, statistic: Statistic) -> None:
@@ -101,10 +101,11 @@ class Gate:
         for one in sums:
             if not (one.optional or one.cells.within) and (table := self.small_table(one)) is not None:
                 raise Refused("min_cell", sorted(table))
-        if statistic.resampled:
-            shown = (one for one in sums if one.cells.within not in self.hidden)
-            traced = [one for one in shown if self._catalogue.attribution.attributable(self._site, one)]
-            statistic.check_traced(self._cohort, self._policy.min_cell, traced)
+        if statistic.repeats is not None:
+            self.screen(statistic.repeats)
+        shown = (one for one in sums if one.cells.within not in self.hidden)
+        traced = [one for one in shown if self._catalogue.attribution.attributable(self._site, one)]
+        statistic.check_traced(self._cohort, self._policy.min_cell, traced)
         for parameters, rows in statistic.parameters(self._cohort):
             if parameters > self._policy.max_parameter_share * rows > 0:
                 raise Refused("max_parameter_share", detail=f"{parameters} coefficients for {rows} rows")

@@ -119,6 +119,6 @@ class _Writer:
             )
         yield paragraph(
             "This assumes that every site takes part. If some are left out, more may become traceable, and the rules "
-            "are applied afresh before any sum leaves. Steep coefficients, heavy rows and small histogram bins depend "
-            "on the coordinator's numbers, so they are checked when those arrive."
+            "are applied afresh before any sum leaves. Steep coefficients, heavy or trimmed rows and small bins "
+            "depend on the coordinator's numbers, so they are checked when those arrive."
         )

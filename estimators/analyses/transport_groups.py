@@ -19,14 +19,17 @@ from estimators.engine.parts import Part, Terms
 from estimators.engine.spread import Block
 from estimators.engine.totals import Totals
 from estimators.findings import Label
-from estimators.local import Local, Rows
+from estimators.local import Local, Rows, Support
 from estimators.models.base import Constants, Given
 from estimators.models.classifier import Classifier
 from estimators.models.working import OutcomeModel, TreatmentModel
 from estimators.scope import Scope
 from estimators.statistic import Statistic, Sum
+from estimators.subgroups import subgroup_slices
 from estimators.tasks import Ask, Job, Task
+from protocol.options.subgroups import SubgroupOptions
 from protocol.options.transport import TargetOptions
+from protocol.roster import CROWD
 
 EVERYONE = "all"  # the population of trials and target together
 
@@ -80,20 +83,38 @@ class Group:
         if self.options.trim is None:
             return odds
         cap = self.options.trim * rows.numbers(self.average_odds)[0]
+        if len(self.sites) < CROWD and rows.size and rows.local.replicate is None:
+            self._declare_capped(rows)
         return odds.chain(np.minimum(odds.value, cap), odds.value < cap)
+
+    def _declare_capped(self, rows: Rows) -> None:
+        """Totals less their slopes, or less those under another cap, are sums over capped rows by arm and subgroup."""
+        local, study, key = rows.local, self.scope.study, self.scope.step(f"capped/{self.position}")
+        if key in local.supports:
+            return
+        trims = sorted({one.trim for one in study.analyses.values() if isinstance(one, TargetOptions) and one.trim})
+        odds = np.concatenate([self.untrimmed_odds(block).value[:, 0] for block in local.blocks(rows.given)])
+        band = (odds[:, None] >= np.array(trims) * rows.numbers(self.average_odds)[0]).sum(axis=1) - 1
+        assert local.cohort.outcome is not None
+        weighted = np.where(np.isnan(local.cohort.outcome), -1, band)
+        groups = {key: band, f"{key}/observed": weighted}
+        slices: list[Slice] = subgroup_slices(study, self.options) if isinstance(self.options, SubgroupOptions) else []
+        for within in (one for one in slices if not self.scope.hides(self.with_target, one)):
+            groups[f"{key}/{within.label}"] = np.where(weighted < 0, -1, 2 * band + within.select(local.cohort))
+        for name, codes in groups.items():
+            local.supports[name] = Support(
+                (), groups=codes, table=frozenset([study.treatment.column]), rule="few_trimmed"
+            )
 
     def weight(self, rows: Rows, arm: int) -> Any:
         assert self.treatment is not None
         return self.odds(rows) * self.treatment.weight(rows, arm)
 
     def counts(self, within: Slice | None = None) -> Part:
-        """The rows in each arm, and as many as a known allocation would give."""
+        """The rows in each arm."""
 
         def terms(rows: Rows) -> Terms:
-            found: dict[Hashable, Any] = {("n", arm): rows.arm(arm) for arm in self.arms}
-            if self.treatment is not None and self.options.allocation is not None and within is None:
-                found |= {("allocated", arm): self.treatment.probability(rows, arm) for arm in self.arms}
-            return found
+            return {("n", arm): rows.arm(arm) for arm in self.arms}
 
         return self._parts.setdefault(("counts", within), Part(self.sites, terms, within))
 

@@ -43,6 +43,7 @@ class Overlap(Statistic):
         self._sides = {"trials": group.sites, "target": (group.options.target,)}
         self._covariates = [name for name in self._study.covariates_at(*group.with_target) if name in group.covariates]
         scope.scale(*(Numeric.of(name) for name in self._covariates if not self._levels(name)))
+        self.what += "; how many weights were trimmed, and by how much" * bool(self._options.trim)
         scope.add(self, essential=False)
         self.error: AnalysisError | None = None
 

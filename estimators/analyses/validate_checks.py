@@ -132,9 +132,10 @@ class SourceChecks:
         self.overlap = {within: Tallied(sites, self._overlap_terms, within) for within in shown if source.treatment}
         covariates = self.study.covariates_at(*sites) if source.treatment else ()
         scope.scale(*(Numeric.of(name) for name in covariates if not self.study.covariates[name].levels))
+        # Only the rows that have an outcome are weighted, so a level's two totals differ by those that have none.
+        by = [self.study.treatment.column, *[self.study.outcome.column] * (self.study.outcome.when_missing == "weight")]
         self.balance = {
-            name: Tallied(sites, partial(self._balance_terms, name), cells=table(name, self.study.treatment.column))
-            for name in covariates
+            name: Tallied(sites, partial(self._balance_terms, name), cells=table(name, *by)) for name in covariates
         }
         parts = [*self.residuals.values(), *self.overlap.values(), *self.balance.values()]
         self.first = Tally(scope, f"checks/{number}", "residuals, overlap and balance of the source's models", parts)

@@ -144,8 +144,6 @@ def chunks(replicates: range, model: Model, step: int | None = None) -> Iterator
 class Replicated(Statistic):
     """Its numbers are the whole sample's for everything in `fitted`, then the replicates of those that travel."""
 
-    resampled = True
-
     def __init__(self, scope: Scope, draws: Draws, fitted: Sequence[Fitted], step: str) -> None:
         self.study, self.draws, self.fitted, self.step = scope.study, draws, fitted, step
 
@@ -177,6 +175,7 @@ class _Scores(Replicated):
     def __init__(self, scope: Scope, draws: Draws, model: Model, step: str) -> None:
         super().__init__(scope, draws, ancestors([model]), f"{step}/replicates")
         self._model, self.what = model, f"the score of the {model.title} in each {draws.scheme} replicate"
+        self.repeats = model.fitter.scores
 
     @cached_property
     def _places(self) -> list[Array]:
@@ -220,7 +219,7 @@ class _SiteRefits(Replicated):
 
     def __init__(self, scope: Scope, draws: Draws, item: Model | Export, step: str) -> None:
         super().__init__(scope, draws, ancestors(item.upstream), f"{step}/replicates")
-        self._item = item
+        self._item, self.repeats = item, item.fitter.report if isinstance(item, Model) else item.fit
         title = item.title if isinstance(item, Model) else item.fit.recipe.title
         self.what = f"the {title}, refitted at the site in each {draws.scheme} replicate"
         self.holds_trees = isinstance(item, Export) and item.fit.holds_trees

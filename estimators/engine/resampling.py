@@ -48,6 +48,11 @@ class _ReplicateTotals(Replicated):
         involved = set().union(*{part.sites for part in total.layouts}, *{model.sites for model in total.models})
         return [*sums, Sum("failed", count, tuple(site for site in self.study.sites if site in involved), table())]
 
+    @property
+    def multiplies(self) -> Sequence[Sum]:
+        """Two totals vary together over the replicates by the rows that they share."""
+        return self._total.sums
+
     def pins(self, numbers: Array) -> Mapping[str, Array]:
         return {**self._total.pins(numbers[: self._total.inputs]), self.step: numbers}
 

@@ -145,12 +145,14 @@ class SiteFit(Statistic):
     def parameters(self, cohort: Cohort) -> Iterable[tuple[int, int]]:
         return [(self.recipe.design.width, int(self.recipe.picked(cohort).sum()))]
 
+    def check_traced(self, cohort: Cohort, min_cell: int, sums: Sequence[Sum]) -> None:
+        """Two folds' fits differ by the rows of those folds."""
+        if 0 < self.recipe.picked(cohort).sum() < self.recipe.folds * min_cell:
+            raise Refused("small_folds")
+
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Array]:
         recipe, padded = self.recipe, np.zeros(self.size - _SIGNATURE)
         picked = recipe.picked(local.cohort)
-        if 0 < picked.sum() < recipe.folds * local.min_cell:
-            # Two folds' fits differ by the rows of those folds.
-            raise Refused("small_folds")
         if picked.any():
             folds, fits = zip(*recipe.fold_fits(local), strict=True)
             sizes = [int((picked & ~held).sum()) for held in folds]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators.cells import Cells, table
+from estimators.cells import OUTCOME_VALUES, Cells, table
 from estimators.cohort import Array, Cohort
 from estimators.engine.dual import Dual, value_of
 from estimators.local import Rows
@@ -63,6 +63,9 @@ class Regression(Model):
     def cells(self, crossed: bool, iterated: bool = False) -> Cells:
         """Counts over the rows that have an outcome, taken from those over all, are of the rows that have none."""
         cells = super().cells(crossed, iterated)
+        if self.weight is not None and self.design.formula.categorical_only:
+            # Each tilt weights the outcome's values differently, so a grid of them solves for how many rows have each.
+            cells |= table(*self.design.formula.variables, self.study.treatment.column, OUTCOME_VALUES)
         return cells.by(self.study.outcome.column) if self.skips_missing else cells
 
     def row_weights(self, rows: Rows) -> Any:

@@ -176,9 +176,6 @@ def test_trimming_caps_the_weights_and_says_what_it_changed():
     assert diagnostic(results, "trimming", "weight_removed") == pytest.approx(1 - capped.sum() / odds.sum())
     assert diagnostic(results, "trimming", "ess_before") == pytest.approx(odds.sum() ** 2 / (odds**2).sum())
     assert f"capped {(odds > 3).sum()} rows" in said(results)
-    # The excess of the two heaviest rows would give a maximum away.
-    few = run(table, trim=odds.nlargest(3).iloc[1:].mean())
-    assert pick(few.diagnostics, diagnostic="trimming", withheld=False).statistic.tolist() == ["ess_after"]
 
 
 def narrowed(table):

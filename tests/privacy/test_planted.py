@@ -1,0 +1,118 @@
+"""Trimming, tilts, missing outcomes, learners and replicates, each with a planted outlier or small cell."""
+
+import numpy as np
+import pytest
+
+from protocol import wire_pb2 as wire
+from protocol.version import WIRE_VERSION
+from site_agent.preview import preview
+from tests import target_trials
+from tests.privacy.tapped import Tapped
+from tests.privacy.test_implied_counts import hidden
+from tests.trials import pick, plan, trial
+
+TRIMMED = {"trim": 8, "estimators": ["ipw"], "participation_model": "x"}
+
+
+def far_out(rows, sites="a"):
+    """Trial a has so many rows in each arm, half of each sex, that weigh far more than all others."""
+    table = target_trials.trials(sites=sites, rows=600, shift=1.2)
+    place = table.groupby(["site", "arm"]).cumcount()
+    planted = (table.site == "a") & (place < rows)
+    table["x"] = table.x.where(table.site == "target", table.x.clip(upper=1.5)).mask(planted, 3.5)
+    return table.assign(sex=table.sex.mask(planted, np.where(place % 2, "F", "M")))
+
+
+def rules(results):
+    return {rule for rule in ("few_trimmed", "min_cell") if f"refused under {rule}" in str(results.failures)}
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "refused"),
+    [
+        (0, {}, False),
+        (1, {}, True),
+        (5, {}, False),
+        (5, {"subgroups": ["sex"]}, True),
+        (10, {"subgroups": ["sex"]}, False),
+    ],
+)
+def test_trimmed_totals_less_untrimmed_ones_do_not_give_a_few_rows(rows, options, refused):
+    results = target_trials.run(far_out(rows), **TRIMMED, **options)
+    assert rules(results) == ({"few_trimmed"} if refused else set())
+    if not refused:
+        assert pick(results.diagnostics, statistic="rows_capped").value.tolist() == [2 * rows]
+
+
+@pytest.mark.parametrize(("between", "refused"), [(0, False), (1, True)])
+def test_nor_do_totals_under_two_caps(between, refused):
+    table = far_out(5)
+    table.loc[table.index[table.site == "a"][600 - between :], "x"] = 2.8
+    whole = target_trials.plan(table, **TRIMMED)
+    whole["analyses"]["other"] = whole["analyses"]["main"] | {"trim": 18}
+    assert rules(Tapped(whole, table).run()) == ({"few_trimmed"} if refused else set())
+
+
+def test_three_pooled_trials_may_trim_a_few_rows():
+    results = target_trials.run(far_out(1, sites="abc"), **TRIMMED)
+    assert pick(results.diagnostics, statistic="rows_capped").value.tolist() == [2]
+
+
+@pytest.mark.parametrize("outcome", ["count", "continuous"])
+@pytest.mark.parametrize(
+    ("sites", "model", "top", "refused"),
+    [("a", "1", 9, True), ("a", "sex", 9, True), ("a", "1", 2, False), ("a", "x", 9, False), ("abc", "1", 9, False)],
+)
+def test_a_grid_of_tilts_does_not_give_the_rows_at_each_value_of_the_outcome(outcome, sites, model, top, refused):
+    table = target_trials.trials("count", sites=sites)
+    options = {"kind": "sensitivity", "eta": [-0.2, 0.2], "estimators": ["g"], "outcome_model": model}
+    results = target_trials.run(table.assign(y=table.y.clip(upper=top)), outcome, **options)
+    assert bool(results.failures) == refused
+    assert ("A grid of eta gives that count" in str(results.failures)) == refused
+
+
+@pytest.mark.parametrize(("men", "withheld"), [(1, True), (5, False)])
+def test_balance_between_arms_does_not_count_a_levels_missing_outcomes(men, withheld):
+    data = trial(rows=900, sites=2)
+    place = data.groupby(["site", "arm", "sex"]).cumcount()
+    data["y"] = data.y.mask(np.where(data.sex == "M", men, 10) > place)
+    analysis = {"kind": "validate", "trial": "s1", "source": "s0", "modifiers": ["x"], "methods": ["odds"]}
+    study = {"outcome": {"column": "y", "type": "continuous", "when_missing": "weight"}}
+    whole = plan(data, study=study | {"analyses": {"main": analysis | {"missing_model": "1"}}})
+    whole["sites"]["s0"] = {"role": "observational"}
+    lines = Tapped(whole, data).run().findings["main"].diagnostics
+    assert {one.variable for one in lines if one.diagnostic == "arm_balance" and one.withheld} == (
+        {"sex"} if withheld else set()
+    )
+
+
+@pytest.mark.parametrize("variance", ["sandwich", "bootstrap"])
+def test_replicates_imply_the_rows_that_two_subgroups_share_as_covariances_do(variance):
+    data = trial(rows=900)
+    place = data.groupby(["site", "arm", "sex"]).cumcount()
+    data["stage"] = np.where((data.site == "s0") & (data.sex == "M"), place < 1, place % 2).astype(int)
+    options = {"subgroups": ["sex", "stage"], "subgroup_by": "each", "variance": variance}
+    held = hidden(data, covariates={"sex": ["F", "M"], "stage": ["0", "1"]}, **options)
+    assert {site for site, _ in held} == {"s0"}
+
+
+def test_small_folds_show_in_the_preview_and_can_exclude_a_site():
+    table = target_trials.trials(rows=150, sites="ab")
+    table = table[(table.site != "a") | (table.index < 70)]
+    whole = target_trials.plan(table, outcome_learner="lasso", folds=10, study={"on_refusal": "exclude"})
+    federation = Tapped(whole, table)
+    assert preview(federation.study, federation.cohorts["a"], federation.policy).tripped == {"small_folds"}
+    record = federation.run()
+    assert not record.failures
+    assert [(one.site, one.rule, one.effect) for one in record.refusals] == [("a", "small_folds", "excluded")]
+
+
+def test_a_model_that_is_refused_is_refused_in_replicates_too():
+    table = target_trials.trials(sites="a")
+    federation = Tapped(target_trials.plan(table, variance="bootstrap"), table, {"max_parameter_share": 0.02})
+    request = wire.Request(version=WIRE_VERSION, plan_digest=federation.study.digest)
+    refused = {one.step for one in federation.ask("a", request).refusals}
+    model = federation.model("outcome model for arm drug")
+    steps = [step for step, one in federation.catalogue.statistics.items() if model.title in one.what]
+    assert len(steps) == 2
+    assert refused >= set(steps)
