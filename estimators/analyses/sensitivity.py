@@ -101,6 +101,10 @@ def _grid_cells(group: Group) -> tuple[Cells | None, Cells | None]:
 def _blame_tilt(study: Study, error: AnalysisError) -> AnalysisError:
     """The engine knows that a fit ran away or a row was too heavy, but not that the tilt may have done it."""
     heavy = isinstance(error, SitesRefused) and {"steep_coefficients", "max_row_share"} & set(error.rules.values())
+    if " at η = 0 " in str(error):
+        # Only the selection model is fitted where there is no tilt.
+        advice = "The selection form needs a target whose total weight is not small beside the trials, at every level"
+        return AnalysisError(f'{str(error).partition(". ")[0]}. {advice}. Otherwise use estimators = ["augmented"].')
     if not heavy and " at η = " not in str(error):
         return error
     advice = "Use a narrower grid of eta" + (

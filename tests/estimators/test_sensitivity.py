@@ -169,3 +169,10 @@ def test_a_learner_recovers_a_known_tilt_of_a_curve_that_a_line_misses(outcome):
     learner = {"outcome_learner": "boosting", "folds": 2, "trees": 50, "policy": {"allow_trees": True}}
     line, learned = (one(tilted(table, outcome, **options, **more), eta=0.5, arm="drug") for more in ({}, learner))
     assert abs(learned.estimate - truth) < 3 * learned.se < abs(line.estimate - truth)
+
+
+def test_a_selection_model_that_fails_without_a_tilt_does_not_blame_the_tilt():
+    table = trials(survey=True, seed=2)
+    table["weight"] /= table.weight.sum()
+    failure = run(table, kind="sensitivity", estimators=["dr"], eta=[0.0]).failures["main"]
+    assert "selection model" in failure and "total weight" in failure and "tilt" not in failure
