@@ -1,7 +1,9 @@
 """One analysis's rows of results.json, and ways to pick among them and to word them."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from statistics import median
 from typing import Any, Self
 
@@ -12,6 +14,7 @@ Row = dict[str, Any]
 Field = str | Callable[[Row], Any]
 
 RATIOS = ("ratio", "odds_ratio")
+_LONGEST_SOURCE = 28  # a longer group of sites goes by its first, and the report has a key
 
 
 def select(rows: Iterable[Row], **where: Any) -> list[Row]:
@@ -51,6 +54,18 @@ def wide(diagnostics: Iterable[Row]) -> list[Row]:
     return list(merged.values())
 
 
+def _long_groups(study: Study, sources: Iterable[str]) -> dict[str, list[str]]:
+    """The sites of each source that joins too many with "+" to be a label. A site's own name may hold a "+" too."""
+    groups = {}
+    for source in sources:
+        if len(source) > _LONGEST_SOURCE and source.count("+") > 1:
+            names = "|".join(map(re.escape, sorted(study.sites, key=len, reverse=True)))
+            sites = re.findall(rf"({names})(?:\+|\Z)", source)
+            if len(sites) > 2 and "+".join(sites) == source:
+                groups[source] = sites
+    return groups
+
+
 @dataclass(frozen=True)
 class Analysis:
     """An analysis as results.json has it, perhaps narrowed to the choices of the dashboard's controls."""
@@ -62,6 +77,7 @@ class Analysis:
     tests: list[Row]
     diagnostics: list[Row]
     notes: list[Row]
+    groups: Mapping[str, list[str]] = field(default_factory=dict)  # the sites of each source that goes by a short name
     chosen: Mapping[str, Any] = field(default_factory=dict)  # a control set to "all" has no entry
     _whole: "Analysis | None" = None
     _decimals: dict[str, int] = field(default_factory=dict)
@@ -69,7 +85,14 @@ class Analysis:
     @classmethod
     def of(cls, study: Study, document: Mapping[str, Any], name: str) -> Self:
         tables = {key: select(document[key], analysis=name) for key in ("estimates", "tests", "diagnostics", "notes")}
-        return cls(name, study, document, tables["estimates"], tables["tests"], tables["diagnostics"], tables["notes"])
+        long = _long_groups(study, distinct(chain(*tables.values()), "source"))
+        short = {source: f"{sites[0]} + {len(sites) - 1} more" for source, sites in long.items()}
+        estimates, tests, diagnostics, notes = (
+            [row | {"source": short[row["source"]]} if row.get("source") in short else row for row in rows]
+            for rows in tables.values()
+        )
+        groups = {short[source]: sites for source, sites in long.items()}
+        return cls(name, study, document, estimates, tests, diagnostics, notes, groups)
 
     @property
     def options(self) -> Any:

@@ -50,7 +50,6 @@ _NAMES = {
     },
     "statistic": {"sd": "SD", "se": "SE", "ess": "Effective sample size", "p": "p"},
 }
-_LONGEST_SOURCE = 28  # a longer group of sites goes by its first, and the report has a key
 _LONG_LIST = re.compile(r"(?<!\S)(?:[^\s,]+, ){16,}")
 _TINY_P = re.compile(r"\bp = (?:\d(?:\.\d+)?e-\d+|0\.000\d+|0(?=\)))")
 _CODES = ("method", "estimator", "measure", "test", "statistic", "diagnostic")
@@ -61,8 +60,6 @@ def words(field: str, value: Any) -> str:
     """A field's value for a reader. Our own codes are spelled out; the user's names stay as they are."""
     if value is None:
         return "All patients" if field == "subgroup" else ""
-    if field == "source" and len(value) > _LONGEST_SOURCE and len(sites := value.split("+")) > 2:
-        return f"{sites[0]} + {len(sites) - 1} more"
     if field in _CODES and isinstance(value, str):
         text = value.replace("_", " ")
         return _NAMES.get(field, {}).get(value, text[:1].upper() + text[1:])

@@ -11,7 +11,7 @@ from coordinator.figures.kinds import EVERY_CONTROL, layout_of
 from coordinator.figures.layout import Block, Control, Panel, blocks, views
 from coordinator.figures.summary import Summary
 from coordinator.figures.tables import Table, tests_table
-from coordinator.figures.wording import listing, words
+from coordinator.figures.wording import listing
 
 _LONG_TABLE = 12
 
@@ -83,8 +83,7 @@ class Dashboard:
 
 
 def _group_key(analysis: Analysis) -> Table | None:
-    names = distinct(analysis.estimates, "source")
-    rows = [[words("source", name), name.replace("+", ", ")] for name in names if words("source", name) != name]
+    rows = [[name, ", ".join(sites)] for name, sites in analysis.groups.items()]
     return Table(["Group", "Sites"], rows, 2) if rows else None
 
 
