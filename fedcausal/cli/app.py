@@ -1,20 +1,11 @@
 """The tree of commands."""
 
 import typer
-import typer.core
 
 from fedcausal.cli import coordinator, flower, plans, report, run, site, synthetic
+from fedcausal.cli.groups import command_group
 
-# Where rich is installed, typer 0.20 escapes plain help for it too, and prints "\[required]".
-typer.core.HAS_RICH = False
-
-app = typer.Typer(
-    help="Causal inference across hospitals that may not share patient rows.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+app = command_group("Causal inference across hospitals that may not share patient rows.")
 app.command()(run.demo)
 app.command()(run.run)
 app.command()(plans.init)

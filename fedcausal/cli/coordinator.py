@@ -9,6 +9,7 @@ import typer
 
 from fedcausal.cli import INTERRUPTED
 from fedcausal.cli.flags import CarriedFileArgument, ResultsFlag, StudyArgument, refuse_to_overwrite
+from fedcausal.cli.groups import command_group
 from fedcausal.cli.party import say, say_table, until_stopped, warn
 from protocol.errors import FederationError, InputError
 from protocol.wording import plural
@@ -18,11 +19,7 @@ if TYPE_CHECKING:
     from coordinator.record import Progress
     from coordinator.transports import Relay
 
-app = typer.Typer(
-    help="Coordinate a real federation: init, invite, serve, propose, run.",
-    no_args_is_help=True,
-    rich_markup_mode=None,
-)
+app = command_group("Coordinate a real federation: init, invite, serve, propose, run.")
 
 DEFAULT_FOLDER = Path("federation")
 FolderFlag = Annotated[

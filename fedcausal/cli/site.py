@@ -8,6 +8,7 @@ import typer
 
 from fedcausal.cli import steward
 from fedcausal.cli.flags import CarriedFileArgument
+from fedcausal.cli.groups import command_group
 from fedcausal.cli.party import logging_to_terminal, say, say_table, until_stopped, warn
 from fedcausal.cli.steward import DEFAULT_FOLDER, FolderFlag, open_home, try_sync
 from protocol.errors import FedcausalError, FederationError
@@ -16,12 +17,8 @@ from protocol.wording import plural
 if TYPE_CHECKING:
     from site_agent.audit import Entry
 
-app = typer.Typer(
-    help="Take part in a real federation as a hospital: join, preview, approve, serve.",
-    no_args_is_help=True,
-    rich_markup_mode=None,
-)
-audit = typer.Typer(help="Read or verify the record of all that left.", no_args_is_help=True, rich_markup_mode=None)
+app = command_group("Take part in a real federation as a hospital: join, preview, approve, serve.")
+audit = command_group("Read or verify the record of all that left.")
 app.add_typer(audit, name="audit")
 
 
