@@ -15,8 +15,8 @@ from protocol.enrolment import Charter, Invitation, TransportName, invitation_pr
 from protocol.errors import FederationError, InputError, near_miss
 from protocol.identity import Identity, fingerprint
 from protocol.link import site_label, split_address, version_fault
+from protocol.spelling import spelling_key
 from protocol.stored import Hex, Stored, private_folder, read_secret, write_secret
-from protocol.variables import spelling_key
 from protocol.wording import printable
 
 log = logging.getLogger("fedcausal")

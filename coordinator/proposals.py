@@ -16,6 +16,7 @@ from protocol.errors import FedcausalError, FederationError, InputError, near_mi
 from protocol.files import write_atomically
 from protocol.link import MAX_PARCEL_BYTES, hello
 from protocol.plan import Study, read_study
+from protocol.spelling import spelling_key
 from protocol.stored import StoredProposal, read_limited
 from protocol.wording import printable
 
@@ -60,6 +61,10 @@ def find_proposal(federation: Federation, wanted: str) -> Proposal:
 def _roster(federation: Federation, study: Study) -> dict[str, bytes]:
     joined = {member.site: member.identity for member in federation.members() if member.identity and not member.revoked}
     if absent := [f"'{printable(site)}'" for site in study.sites if site not in joined]:
+        planned = {spelling_key(site) for site in study.sites if site not in joined}
+        respelled = [f"'{printable(site)}'" for site in joined if spelling_key(site) in planned]
+        if respelled:
+            raise InputError(f"Spell these sites in the plan exactly as they were invited: {', '.join(respelled)}.")
         raise InputError(
             f"A proposal fixes every site's key, but these have not joined or were revoked: {', '.join(absent)}. "
             "See `fedcausal coordinator status`, then invite them or take them out of the plan."

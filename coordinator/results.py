@@ -11,6 +11,7 @@ from estimators.findings import Estimands
 from protocol.errors import AnalysisError, InputError, near_miss
 from protocol.files import write_atomically
 from protocol.plan import Study, parse_study
+from protocol.wording import plural
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,7 +115,7 @@ class Results:
         done = len(self._study.analyses) - len(self.failures)
         return (
             f"<Results of {self._study.name!r}: {done} of {len(self._study.analyses)} analyses finished, "
-            f"{len(self._document['estimates'])} estimates, {self.rounds} rounds>"
+            f"{plural(len(self._document['estimates']), 'estimate')}, {plural(self.rounds, 'round')}>"
         )
 
     def _repr_html_(self) -> str:
@@ -179,6 +180,8 @@ def results_of(record: StudyRecord) -> Results:
 
 def load_results(folder: Path) -> Results:
     """Read what `Results.save` wrote, from its folder or from the results.json itself."""
+    if folder.is_file() and folder.suffix != ".json":
+        raise InputError(f"{folder} is not a results.json. Give the folder that a run saved to.")
     path = folder if folder.is_file() else folder / "results.json"
     document, means = read_results(path)
     return Results(parse_study(document["plan"], f"The plan in {path}"), document, means)

@@ -13,7 +13,7 @@ from estimators.cohort import Cohort
 from protocol.errors import DataError, InputError
 from protocol.plan import Study, parse_study, read_study
 from protocol.section import describe_faults
-from protocol.variables import spelling_key
+from protocol.spelling import spelling_key
 from site_agent.policy import Policy, parse_policy, read_policy
 from site_agent.reader import ReaderSettings, folder_cohorts, read_cohort, read_settings, split_cohorts
 
@@ -102,6 +102,8 @@ def as_cohorts(
     study: Study, data: Data, site_column: str | None, settings: ReaderSettings | None
 ) -> tuple[dict[str, Cohort], list[str]]:
     """Each site's complete rows, and notices about what was left out."""
+    if not isinstance(site_column, str | None):
+        raise InputError(f"site_column must be a column's name, as text, not a {type(site_column).__name__}.")
     if isinstance(data, Mapping):
         if site_column is not None:
             raise InputError("The data is split by site already, so leave out site_column.")

@@ -61,5 +61,5 @@ def near_miss(word: str, known: Sequence[str]) -> str:
     close = get_close_matches(word.casefold(), list(folded), n=1)
     if close:
         return f"Did you mean '{folded[close[0]]}'?"
-    shown = ", ".join(known[:20]) + (", ..." if len(known) > 20 else "")
+    shown = ", ".join(known[:40]) + (f" and {len(known) - 40} more" if len(known) > 40 else "")
     return f"Choose from: {shown}." if known else "None is declared."

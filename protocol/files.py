@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from protocol.errors import FedcausalError, FederationError
+from protocol.errors import FedcausalError, FederationError, InputError
 
 
 def write_atomically(path: Path, content: bytes | str, *, private: bool = False) -> None:
@@ -21,6 +21,9 @@ def write_atomically(path: Path, content: bytes | str, *, private: bool = False)
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(path)
+    except (FileExistsError, NotADirectoryError):
+        blocking = next((place for place in path.parents if os.path.lexists(place)), path.parent)
+        raise InputError(f"Cannot write {path}: {blocking} is not a folder. Choose another place.") from None
     except OSError as error:
         raise FedcausalError(f"Cannot write {path}: {error.strerror}. Any earlier version is unchanged.") from None
     finally:

@@ -135,6 +135,8 @@ class _Parser:
     def variable(self) -> _Factor:
         start = self.next.position
         name = self.take("a covariate", "name", "quoted")
+        if self.next.text == "~":
+            self.fail(_HINTS["~"])
         if name == self.study.treatment.column:
             if not self.allow_treatment:
                 self.fail(f"the treatment '{name}' cannot be a term of this model")

@@ -8,13 +8,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, PrivateAttr, ValidationError
+from pydantic import Field, PrivateAttr, ValidationError, field_validator
 
 from protocol.errors import PlanError, near_miss, refuse_newer_format
 from protocol.options import AnalysisOptions
 from protocol.options.base import OnRefusal
 from protocol.section import Section, describe_faults
-from protocol.variables import DeclaredCovariate, Outcome, Treatment, spelling_key
+from protocol.spelling import spelling_key
+from protocol.variables import DeclaredCovariate, Outcome, Treatment
 
 STUDY_FORMAT = 1
 MAX_STUDY_BYTES = 2_000_000
@@ -57,6 +58,18 @@ class Study(Section):
     seed: int = Field(0, ge=0, description="Seeds whatever random numbers the parties share.")
 
     _content: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @field_validator("analyses", mode="before")
+    @classmethod
+    def _named_analyses(cls, given: Any) -> Any:
+        if isinstance(given, list) or (isinstance(given, dict) and isinstance(given.get("kind"), str)):
+            raise ValueError("each analysis needs a name, as in [analyses.main]")
+        for name, options in given.items() if isinstance(given, dict) else ():
+            # A key added at the end of the file lands in the last table.
+            for key in ("baseline", "confidence", "seed"):
+                if isinstance(options, dict) and key in options:
+                    raise ValueError(f"'{key}' goes at the top of the file, above the first table, not in '{name}'")
+        return given
 
     @property
     def content(self) -> dict[str, Any]:

@@ -6,6 +6,17 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from protocol.errors import near_miss
 
+# Pydantic names Python's types and our classes, which mean nothing to the author of a TOML file.
+_LIST, _TABLE = "write a list in square brackets", "write a table, as in { key = value } or under a [heading]"
+_IN_TOML = {
+    "list_type": _LIST,
+    "tuple_type": _LIST,
+    "dict_type": _TABLE,
+    "model_type": _TABLE,
+    "model_attributes_type": _TABLE,
+    "string_type": "write text in quotes",
+}
+
 
 class Section(BaseModel):
     """A frozen table whose unknown keys are errors that suggest the near miss."""
@@ -38,7 +49,9 @@ def describe_faults(error: ValidationError) -> list[str]:
             message = "this key is required"
         elif fault["type"] == "too_short":
             message = f"give at least {fault['ctx']['min_length']}"
-        elif fault["type"] != "value_error" and isinstance(fault["input"], str | int | float):
-            message += f", not {fault['input']!r}"
+        elif fault["type"] != "value_error":
+            message = _IN_TOML.get(fault["type"], message)
+            if isinstance(fault["input"], str | int | float):
+                message += f", not {fault['input']!r}"
         lines.append(f"{'.'.join(path)}: {message}" if path else message)
     return list(dict.fromkeys(lines))

@@ -1,27 +1,13 @@
 """How a study declares its treatment, outcome and covariates."""
 
-import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from protocol.section import Section
+from protocol.spelling import spelling_key
 
 MAX_LEVELS = 1000
-
-
-def spelling_key(spelling: str) -> str:
-    """What two spellings of one level share: letter case and padding aside, and `1`, `1.0` and `TRUE` alike."""
-    text = " ".join(spelling.split()).casefold()
-    if text in ("true", "false"):
-        return "1" if text == "true" else "0"
-    try:
-        number = float(text)
-    except ValueError:
-        return text
-    if "_" in text or not math.isfinite(number) or abs(number) >= 2**53:
-        return text
-    return str(int(number)) if number.is_integer() else repr(number)
 
 
 def _as_text(given: Any) -> Any:
@@ -29,6 +15,8 @@ def _as_text(given: Any) -> Any:
 
 
 def _as_table(given: Any) -> Any:
+    if isinstance(given, str):
+        raise ValueError(f'write a list, as in ["a", "b"], not "{given}"')
     if isinstance(given, list | tuple):
         labels = [str(label) for label in given]
         if len(set(labels)) < len(labels):

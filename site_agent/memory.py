@@ -21,7 +21,8 @@ from protocol.errors import FedcausalError
 from protocol.files import write_atomically
 from protocol.identity import framed
 from protocol.plan import Study
-from protocol.variables import Variable, spelling_key
+from protocol.spelling import spelling_key
+from protocol.variables import Variable
 from site_agent.policy import Policy
 
 MEMORY_FORMAT = 1

@@ -1,7 +1,6 @@
 """Raw cells, as every format hands them over, and how their spellings are compared and quoted."""
 
 import math
-import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -10,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from estimators.cohort import Array
-from protocol.variables import spelling_key
+from protocol.spelling import spelling_key
 
 # An Arrow array, or a list where one column mixes types, as a spreadsheet's may.
 Cells: TypeAlias = "pa.Array | list[Any]"
@@ -20,19 +19,7 @@ MISSING_MARKS = frozenset({"", ".", "nan", "<na>", "#n/a", "#null!", "\\n"})
 # Missing among numbers, but among words they may be a level that the plan forgot. "None" can also mean zero.
 MISSING_WORDS = frozenset({"na", "n/a", "null"})
 
-# Zero-width characters go and full-width ones become ASCII. NFKC would go too far: it turns 10² into 102.
-_PLAIN_FORMS: dict[int, int | None] = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
-_PLAIN_FORMS |= {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-
-
-def visible(text: str) -> str:
-    """Text without padding or the odd characters that pasting and input methods leave behind."""
-    return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN_FORMS))).strip()
-
-
-@lru_cache(maxsize=4096)
-def _text_key(text: str) -> str:
-    return spelling_key(visible(text))
+_text_key = lru_cache(maxsize=4096)(spelling_key)
 
 
 def key_of(value: Any) -> str:

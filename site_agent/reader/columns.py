@@ -6,13 +6,14 @@ from difflib import get_close_matches
 
 from protocol.errors import InputError, near_miss
 from protocol.plan import Study
+from protocol.spelling import visible
 from protocol.variables import Outcome, Variable
-from site_agent.reader.cells import MISSING_WORDS, key_of, quoted, visible
+from site_agent.reader.cells import MISSING_WORDS, key_of, quoted
 from site_agent.reader.levels import ENCODING_HINT, GroupDecoder, LevelDecoder, level_meanings
 from site_agent.reader.notation import Notation
 from site_agent.reader.numbers import NumberDecoder
 from site_agent.reader.problems import Problems
-from site_agent.reader.settings import ColumnSettings, ReaderSettings
+from site_agent.reader.settings import ColumnSettings, ReaderSettings, toml_key
 from site_agent.reader.table import Table
 
 Decoder = NumberDecoder | LevelDecoder | GroupDecoder
@@ -115,7 +116,7 @@ def _describe_absence(need: Need, spare: Sequence[str]) -> str:
     said = f"no column {quoted(need.heading)}." + (f" Did you mean {quoted(folded[close[0]])}?" if close else "")
     if need.use in ("site", "id"):
         return f"{said} Name the column that holds each row's {'site' if need.use == 'site' else 'patient id'}."
-    said += f" Rename it, or give its `name` under [columns.{need.name}] in the settings."
+    said += f" Rename it, or give its `name` under [columns.{toml_key(need.name)}] in the settings."
     return said + " If it was never collected, list it under the site's `lacks` in the plan." * (
         need.use == "covariate"
     )

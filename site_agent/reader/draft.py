@@ -16,7 +16,7 @@ from protocol.plan import parse_study
 from protocol.variables import MAX_LEVELS
 from site_agent.reader.cells import key_of, quoted
 from site_agent.reader.profiles import Profile, profile_table
-from site_agent.reader.settings import ReaderSettings
+from site_agent.reader.settings import ReaderSettings, toml_key
 from site_agent.reader.sources import open_table
 
 _MAX_DRAFTED_LEVELS = 12
@@ -76,7 +76,7 @@ def draft_study(
             "[covariates]",
             *sorted(lines, key=lambda line: line.startswith("#")),
             "\n[sites]",
-            *(_sites(site, arm, covariates) if site else [f"{_key(sample.name.split('.')[0] or 'site')} = {{}}"]),
+            *(_sites(site, arm, covariates) if site else [f"{toml_key(sample.name.split('.')[0] or 'site')} = {{}}"]),
             '\n[analyses.by_site]\nkind = "center"\n',
         ]
     )
@@ -97,10 +97,6 @@ def _find(header: Sequence[str], flag: str, name: str | None) -> int | None:
 
 def _text(value: str) -> str:
     return tomli_w.dumps({"v": value}).removeprefix("v = ").rstrip("\n")
-
-
-def _key(name: str) -> str:
-    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
 
 
 def _list(values: Sequence[str]) -> str:
@@ -170,7 +166,7 @@ def _why_not(profile: Profile, size: int, settings: ReaderSettings) -> str | Non
 
 
 def _covariate(profile: Profile) -> str:
-    key = _key(profile.name)
+    key = toml_key(profile.name)
     if profile.numeric and profile.spellings.keys() != {"0", "1"}:
         # Codes read as measurements fail silently, while measurements read as codes fail aloud.
         few = len(profile.spellings) <= min(6, profile.present / 3)
@@ -190,4 +186,4 @@ def _sites(site: Profile, arm: Profile, covariates: Sequence[Profile]) -> Iterat
         key = keys[key_of(name)]
         lacks = [covariate.name for covariate in covariates if not covariate.present_at[key]]
         facts = ['role = "target"'] * (not arm.present_at[key]) + [f"lacks = {_list(lacks)}"] * bool(lacks)
-        yield f"{_key(name)} = " + (f"{{ {', '.join(facts)} }}" if facts else "{}")
+        yield f"{toml_key(name)} = " + (f"{{ {', '.join(facts)} }}" if facts else "{}")

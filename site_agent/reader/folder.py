@@ -50,7 +50,7 @@ def folder_cohorts(
             if len(files) > 1:
                 raise DataError(f"Site '{site}' has several files: {_names(files)}. Keep one in {folder}.")
             if not files and not (own_path and own and own.sql):
-                raise DataError(f"{folder} has no file for site '{site}'. Name it after the site, as in {site}.csv.")
+                raise DataError(_no_file(folder, site))
             cohorts[site] = read_cohort(study, site, files[0] if files else None, own)
         except InputError as error:
             errors.append(str(error))
@@ -59,6 +59,15 @@ def folder_cohorts(
     if errors:
         raise DataError("\n".join([*dict.fromkeys(errors), *notices]))
     return cohorts, notices
+
+
+def _no_file(folder: str | Path, site: str) -> str:
+    if Path(site).name != site or site.startswith("."):
+        return (
+            f"In {folder}, no file can be named after site '{site}'. Rename the site in the plan, or give one table "
+            "with --site-column."
+        )
+    return f"{folder} has no file for site '{site}'. Name it after the site, as in {site}.csv."
 
 
 def _names(paths: list[Path]) -> str:

@@ -8,8 +8,9 @@ import numpy as np
 
 from estimators.cohort import Array
 from protocol.errors import InputError, near_miss
+from protocol.spelling import visible
 from protocol.variables import Variable
-from site_agent.reader.cells import MISSING_MARKS, MISSING_WORDS, Cells, distinct, key_of, quoted, visible
+from site_agent.reader.cells import MISSING_MARKS, MISSING_WORDS, Cells, distinct, key_of, quoted
 from site_agent.reader.problems import Fault
 from site_agent.reader.settings import ColumnSettings
 

@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from estimators.cohort import Array
-from site_agent.reader.cells import MISSING_MARKS, MISSING_WORDS, Cells, distinct, is_text, key_of, visible
+from protocol.spelling import visible
+from site_agent.reader.cells import MISSING_MARKS, MISSING_WORDS, Cells, distinct, is_text, key_of
 from site_agent.reader.notation import Notation
 from site_agent.reader.problems import Fault
 from site_agent.reader.settings import ColumnSettings

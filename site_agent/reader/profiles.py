@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from estimators.cohort import Array
+from protocol.spelling import visible
 from protocol.variables import MAX_LEVELS
-from site_agent.reader.cells import MISSING_MARKS, MISSING_WORDS, Cells, distinct, key_of, visible
+from site_agent.reader.cells import MISSING_MARKS, MISSING_WORDS, Cells, distinct, key_of
 from site_agent.reader.notation import Notation
 from site_agent.reader.numbers import NumberDecoder
 from site_agent.reader.problems import Problems

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from estimators.cohort import Array
+from protocol.spelling import visible
 from protocol.wording import plural
-from site_agent.reader.cells import Cells, distinct, key_of, quoted, visible
+from site_agent.reader.cells import Cells, distinct, key_of, quoted
 from site_agent.reader.levels import MISSING, LevelDecoder
 from site_agent.reader.problems import MAX_EXAMPLES, Problems
 

@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 from typing import Literal, Self
 
+import tomli_w
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from protocol.errors import InputError, refuse_newer_format
@@ -97,3 +98,8 @@ def read_settings(path: str | Path) -> ReaderSettings:
     except ValidationError as error:
         faults = "\n".join(f"  - {fault}" for fault in describe_faults(error))
         raise InputError(f"{path} is not a valid settings file:\n{faults}") from None
+
+
+def toml_key(name: str) -> str:
+    """A name as it must be written in a study or settings file: in quotes, unless it is plain."""
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")

@@ -138,6 +138,17 @@ def test_a_folder_without_results_is_bad_input(tmp_path):
         load_results(tmp_path)
 
 
+@pytest.mark.parametrize("name", ["report.html", "estimates.csv"])
+def test_another_file_of_a_run_is_not_called_damaged(saved, name):
+    with pytest.raises(InputError, match="Give the folder"):
+        load_results(saved[1] / name)
+
+
+def test_saving_under_a_file_says_that_it_is_no_folder(saved):
+    with pytest.raises(InputError, match=r"estimates\.csv is not a folder"):
+        load_results(saved[1]).save(saved[1] / "estimates.csv" / "again")
+
+
 def test_the_notebook_display_has_the_answer_and_escapes_names():
     shown = results_of(made_up_record(("<b>north</b>", "south")))._repr_html_()
     assert "risk difference in death" in shown

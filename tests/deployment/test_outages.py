@@ -225,7 +225,10 @@ def test_bad_input_names_the_cause_and_changes_nothing(consortium, tmp_path):
     settings.write_text(settings.read_text().replace("format = 1", "format = 2"))
     key.chmod(0o644)
     consortium.plan.write_text(consortium.plan.read_text() + "east = {}\n")
+    respelled = consortium.plan.with_name("respelled.toml")
+    respelled.write_text(consortium.plan.read_text().replace("north", "North"))
     for finished, cause in [
+        (consortium.coordinator("propose", respelled), "exactly as they were invited: 'north'"),
         (consortium.coordinator("init", "Again"), "is not empty"),
         (command("coordinator", "init", "X", "--address", "https://x", "--dir", tmp_path), "HOST:PORT"),
         (command("coordinator", "status", "--dir", tmp_path), "There is no federation"),

@@ -53,6 +53,12 @@ def test_numbers_as_keys_find_their_sites_and_the_frames_are_not_changed(trial):
     pd.testing.assert_frame_equal(stacked(data), before)
 
 
+def test_a_key_finds_its_site_however_the_accent_and_apostrophe_were_typed(trial):
+    data = {"Ho\u0302tel d\u2019Or": trial.data["hospital_02"], "b": trial.data["hospital_03"]}
+    results = fedcausal.run({**trial.study, "sites": {"H\u00f4tel d'Or": {}, "b": {}}}, data)
+    assert list(results.sites.site) == ["H\u00f4tel d'Or", "b"]
+
+
 def test_one_site_needs_no_site_column(trial):
     study = {**trial.study, "sites": {"only": {}}, "analyses": {"alone": {"kind": "center", "methods": ["crude"]}}}
     rows = trial.data["hospital_10"]
@@ -76,6 +82,7 @@ def test_the_policy_reaches_the_sites(trial):
         ({"data": {"hospital_02": None, "HOSPITAL_02": None}}, fedcausal.DataError, "twice"),
         ({"data": pd.DataFrame()}, fedcausal.InputError, "site_column"),
         ({"site_column": "site"}, fedcausal.InputError, "split by site already"),
+        ({"data": pd.DataFrame({"s": [1]}), "site_column": pd.Series([1])}, fedcausal.InputError, "a column's name"),
         ({"policy": {"min_cel": 3}}, fedcausal.InputError, "min_cell"),
         ({"settings": {"nonsense": 3}}, fedcausal.InputError, "nonsense"),
         ({"transport": "grcp"}, fedcausal.InputError, "grpc"),

@@ -195,3 +195,19 @@ def test_a_large_table_is_never_in_memory_twice(tmp_path, monkeypatch):
         tracemalloc.stop()
     np.testing.assert_array_equal(cohort.covariates["z"], rows.z)
     assert peak < 1.5 * rows.to_numpy().nbytes
+
+
+def test_a_site_whose_name_no_file_can_have_is_told_what_to_do(tmp_path):
+    with pytest.raises(DataError, match=r"no file can be named after site 'a/b'.*--site-column"):
+        folder_cohorts(plan(sites={"a/b": {}}), tmp_path)
+
+
+def test_typographic_quotes_and_dashes_match_plain_ones():
+    rows = frame().assign(site=["St Mary's", "St Mary’s"] * 2, band=["18–40", "41-60"] * 2)
+    study = plan(covariates={"band": ["18-40", "41-60"]}, sites={"St Mary's": {}})
+    cohorts, notices = split_cohorts(study, rows, "site")
+    assert (cohorts["St Mary's"].covariates["band"].tolist(), notices) == ([0, 1, 0, 1], [])
+
+
+def test_the_heading_suggested_for_an_absent_column_is_valid_toml():
+    assert '[columns."blood pressure"]' in refusal(frame(), target_plan(**{"blood pressure": "continuous"}))
