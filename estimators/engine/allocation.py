@@ -22,7 +22,7 @@ _UNLIKELY = 1e-5
 def _fit_p(seen: Array, due: Array) -> float:
     """The likelihood ratio test of the counts, over the arms that should have rows."""
     used = (seen > 0) & (due > 0)
-    df = np.count_nonzero(due) - 1
+    df = int(np.count_nonzero(due)) - 1
     return chi2_p(2 * float(seen[used] @ np.log(seen[used] / due[used])), df) if df > 0 else 1.0
 
 
