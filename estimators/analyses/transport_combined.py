@@ -82,6 +82,9 @@ class Combination:
                 yield Note("assumption", f"{text} does not predict the outcome there, given {given}.")
         if observed := [site for site in options.source_sites(study) if study.sites[site].role != "trial"]:
             yield Note("assumption", f"There is no unmeasured confounding of the treatment at {', '.join(observed)}.")
+        if options.nested and (survey := study.sites[options.target].survey) and survey.weight:
+            text = "The population `all` takes each survey weight as the number of people that its row stands for."
+            yield Note("assumption", f"{text} Rescaled weights give the trials the wrong share of it.")
         if len({tuple(names) for arm in range(len(study.arms)) if (names := self._having(arm))}) > 1:
             text = (
                 "Not every trial has every arm, so contrasts are partly or wholly indirect: they compare arms across "

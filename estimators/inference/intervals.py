@@ -298,7 +298,7 @@ def _explain(study: Study, rows: Sequence[_Row], undefined: Sequence[Label]) -> 
         (
             [row.label for row in rows if not row.se],
             "The standard error is zero, as when every outcome is the same, so the interval says nothing about "
-            "uncertainty and there is no p-value",
+            "uncertainty, there is no p-value, and a difference from it looks more precise than it is",
         ),
     ):
         for method in dict.fromkeys(label.method for label in labels):

@@ -226,6 +226,12 @@ def test_a_lone_cluster_is_named_and_can_be_centred_or_taken_as_certain():
         assert (row.estimate, row.se**2) == pytest.approx((value, variance))
 
 
+@pytest.mark.parametrize(("survey", "nested"), [(True, True), (True, False), (False, True)])
+def test_a_nested_survey_says_that_its_weights_count_people(survey, nested):
+    results = run(trials(sites="a", survey=survey), nested=nested)
+    assert ("number of people" in said(results, "assumption")) == (survey and nested)
+
+
 def test_a_survey_weight_of_zero_is_named():
     table = trials(sites="a", survey=True)
     table.loc[table.index[-1], "weight"] = 0
