@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
-from pydantic import ValidationError
 
 from estimators.cohort import Cohort
 from protocol.errors import DataError, InputError
 from protocol.plan import Study, parse_study, read_study
-from protocol.section import describe_faults
 from protocol.spelling import spelling_key
 from site_agent.policy import Policy, parse_policy, read_policy
 from site_agent.reader import ReaderSettings, folder_cohorts, read_cohort, read_settings, split_cohorts
+from site_agent.reader.settings import parse_settings
 
 Location = str | os.PathLike[str]
 Document = Location | Mapping[str, Any]
@@ -42,13 +41,6 @@ def _document(
     raise InputError(f"{what} must be the path of a TOML file or a dictionary, not a {type(given).__name__}.")
 
 
-def _parse_settings(content: Mapping[str, Any]) -> ReaderSettings:
-    try:
-        return ReaderSettings.model_validate(dict(content))
-    except ValidationError as error:
-        raise InputError("The reader settings are not valid: " + "; ".join(describe_faults(error))) from None
-
-
 def as_study(given: Document) -> Study:
     return _document(given, "The study", read_study, parse_study)
 
@@ -58,7 +50,7 @@ def as_policy(given: Document | None) -> Policy:
 
 
 def as_settings(given: Document | None) -> ReaderSettings | None:
-    return None if given is None else _document(given, "The reader settings", read_settings, _parse_settings)
+    return None if given is None else _document(given, "The reader settings", read_settings, parse_settings)
 
 
 def _table(given: object, what: str) -> Path | pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import tomllib
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -13,12 +12,12 @@ from pydantic import Field, PrivateAttr, ValidationError, field_validator
 from protocol.errors import PlanError, near_miss, refuse_newer_format
 from protocol.options import AnalysisOptions
 from protocol.options.base import OnRefusal
-from protocol.section import Section, describe_faults
+from protocol.section import Section, describe_faults, list_faults
 from protocol.spelling import spelling_key
+from protocol.toml_file import read_toml
 from protocol.variables import DeclaredCovariate, Outcome, Treatment
 
 STUDY_FORMAT = 1
-MAX_STUDY_BYTES = 2_000_000
 
 
 class Survey(Section):
@@ -165,29 +164,11 @@ def parse_study(content: Mapping[str, Any], origin: str = "the study") -> Study:
     except ValidationError as error:
         faults = describe_faults(error)
     if faults:
-        raise PlanError(f"{origin} is not a valid plan:\n" + "\n".join(f"  - {fault}" for fault in faults))
+        raise PlanError(list_faults(origin, "plan", faults))
     study._content = plain
     return study
 
 
-def read_toml(path: Path, what: str) -> dict[str, Any]:
-    """A TOML file as editors save it: with a byte-order mark, in UTF-16, or with Windows line ends."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_STUDY_BYTES + 1)
-    except OSError as error:
-        raise PlanError(f"Cannot read the {what} {path}: {error.strerror}.") from None
-    if len(raw) > MAX_STUDY_BYTES:
-        raise PlanError(f"{path} is over {MAX_STUDY_BYTES // 10**6} MB, so it is not a {what}.")
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except UnicodeDecodeError:
-        raise PlanError(f"{path} is not UTF-8 text. Save the {what} as UTF-8.") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise PlanError(f"{path} is not valid TOML: {error}") from None
-
-
 def read_study(path: str | Path) -> Study:
     """Read and validate a study file."""
-    return parse_study(read_toml(Path(path), "study file"), str(path))
+    return parse_study(read_toml(Path(path), "study file", PlanError), str(path))

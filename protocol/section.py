@@ -1,10 +1,11 @@
 """The base of every table in a settings file, and how its validation errors are worded."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from protocol.errors import near_miss
+from protocol.errors import InputError, near_miss
 
 # Pydantic names Python's types and our classes, which mean nothing to the author of a TOML file.
 _LIST, _TABLE = "write a list in square brackets", "write a table, as in { key = value } or under a [heading]"
@@ -32,6 +33,18 @@ class Section(BaseModel):
             if unknown:
                 raise ValueError(" Also: ".join(unknown))
         return given
+
+    @classmethod
+    def checked(cls, content: Mapping[str, Any], origin: str, what: str) -> Self:
+        """This table from what a user wrote, or an error that lists all its faults."""
+        try:
+            return cls.model_validate(dict(content))
+        except ValidationError as error:
+            raise InputError(list_faults(origin, what, describe_faults(error))) from None
+
+
+def list_faults(origin: str, what: str, faults: Iterable[str]) -> str:
+    return f"{origin} is not a valid {what}:" + "".join(f"\n  - {fault}" for fault in faults)
 
 
 def describe_faults(error: ValidationError) -> list[str]:

@@ -11,8 +11,8 @@ from pydantic import BeforeValidator, PlainSerializer, ValidationError
 
 from protocol.errors import InputError, refuse_newer_format
 from protocol.files import write_atomically
-from protocol.plan import read_toml
 from protocol.section import Section, describe_faults
+from protocol.toml_file import read_toml
 
 STORED_FORMAT = 1
 _MAX_RECORD_BYTES = 32 * 2**20

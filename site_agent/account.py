@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-from site_agent.wording import LEGEND, amounts, counted, paragraph, rule_in_words
+from protocol.wording import plural
+from site_agent.wording import LEGEND, amounts, paragraph, rule_in_words
 
 Record = Mapping[str, Any]
 
@@ -44,11 +45,11 @@ def _reply(entry: Record) -> Iterator[str]:
         yield paragraph(f"{title} came again, and got the same reply. Nothing new left.", 1)
         return
     sent = f"sent {_amounts(entry['released'])}" if entry["released"] else "no sum left"
-    yield paragraph(f"{title}: {sent} ({counted(entry['bytes'], 'byte')}).", 1)
+    yield paragraph(f"{title}: {sent} ({plural(entry['bytes'], 'byte')}).", 1)
     for what in dict.fromkeys(one["what"] for one in entry["released"]):
         yield paragraph(f"- {what}: {_amounts([one for one in entry['released'] if one['what'] == what])}.", 2)
     for one in entry.get("withheld", ()):
-        yield paragraph(f"WITHHELD {counted(one['numbers'], 'number')} of {one['what']}.", 2)
+        yield paragraph(f"WITHHELD {plural(one['numbers'], 'number')} of {one['what']}.", 2)
     if entry["hidden"]:
         yield paragraph(f"WITHHELD subgroups, and said so: {'; '.join(entry['hidden'])}.", 2)
     yield from _refusals(entry["refused"])
@@ -63,7 +64,7 @@ def _refusals(refused: Sequence[Record]) -> Iterator[str]:
         detail = one["detail"].strip().rpartition("\n")[2]
         steps.setdefault((rule_in_words(one["rule"], one["variables"]), detail), []).append(one["step"])
     for (reason, detail), names in steps.items():
-        what = counted(len(names), "step") if len(names) > 1 else f"step '{names[0]}'" if names[0] else "the request"
+        what = plural(len(names), "step") if len(names) > 1 else f"step '{names[0]}'" if names[0] else "the request"
         yield paragraph(f"REFUSED {what} under {reason}." + (f" Not sent: {detail}." if detail else ""), 2)
 
 
@@ -87,5 +88,5 @@ def _totals(replies: Sequence[Record]) -> Iterator[str]:
         released = _amounts([one for entry in fresh for one in entry["released"]])
         rules = ", ".join(sorted({one["rule"] for entry in entries for one in entry["refused"]}))
         refusals = f"refusals under {rules}" if rules else "no refusal"
-        yield paragraph(f"{_study(entries[0])}: {counted(len(fresh), 'request')}; sent {released}; {refusals}.", 1)
+        yield paragraph(f"{_study(entries[0])}: {plural(len(fresh), 'request')}; sent {released}; {refusals}.", 1)
     yield paragraph(LEGEND)

@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, ValidationError
+from pydantic import Field
 
-from protocol.errors import InputError
-from protocol.plan import read_toml
-from protocol.section import Section, describe_faults
+from protocol.section import Section
 from protocol.stored import require_format
+from protocol.toml_file import read_toml
 
 
 class Policy(Section):
@@ -21,13 +20,10 @@ class Policy(Section):
     allow_trees: bool = Field(False, description="Whether fitted trees may leave the site.")
 
 
-def parse_policy(content: Mapping[str, Any], origin: str = "the policy") -> Policy:
+def parse_policy(content: Mapping[str, Any], origin: str = "The dictionary") -> Policy:
     keys = dict(content)
     require_format(keys.pop("format", None), origin)
-    try:
-        return Policy.model_validate(keys)
-    except ValidationError as error:
-        raise InputError(f"{origin} is not a valid policy: " + "; ".join(describe_faults(error))) from None
+    return Policy.checked(keys, origin, "policy")
 
 
 def read_policy(path: str | Path) -> Policy:

@@ -10,9 +10,10 @@ from estimators.statistic import Statistic
 from protocol.errors import Refused
 from protocol.plan import Study
 from protocol.roster import CROWD, Roster
+from protocol.wording import plural
 from site_agent.gate import Gate
 from site_agent.policy import Policy
-from site_agent.wording import LEGEND, amounts, counted, paragraph, rule_in_words
+from site_agent.wording import LEGEND, amounts, paragraph, rule_in_words
 
 _CONSEQUENCES = {
     "stop": "Each analysis that this site refuses would stop, and the coordinator would be told the rule.",
@@ -51,7 +52,7 @@ class _Writer:
 
     def lines(self) -> Iterator[str]:
         rules = ", ".join(f"{rule} {str(value).lower()}" for rule, value in self._policy.model_dump().items())
-        yield paragraph(f"What would leave site {self._site}, from {counted(self._cohort.size, 'usable row')}")
+        yield paragraph(f"What would leave site {self._site}, from {plural(self._cohort.size, 'usable row')}")
         yield paragraph(f"Policy: {rules}.", 1)
         yield paragraph(LEGEND, 1)
         users = self._catalogue.users

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 from protocol.refusals import RULES
-from protocol.wording import printable
+from protocol.wording import plural, printable
 
 _WIDTH = 110
 
@@ -26,13 +26,9 @@ def paragraph(text: str, depth: int = 0) -> str:
     )
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def amounts(sizes: Sizes) -> str:
     """As in "12 numbers masked, 3 numbers unmasked"."""
-    found = [f"{counted(sizes[kind], 'number')} {words}" for kind, words in _KINDS.items() if sizes.get(kind)]
+    found = [f"{plural(sizes[kind], 'number')} {words}" for kind, words in _KINDS.items() if sizes.get(kind)]
     return ", ".join(found) or "no number"
 
 

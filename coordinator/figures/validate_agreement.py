@@ -168,7 +168,7 @@ def agreement_panels(analysis: Analysis, group: str) -> list[Panel]:
             ("method", "estimator", "subgroup", "arm"),
             "The estimate agrees if it is inside the trial's interval. The decision agrees (regulatory agreement) if "
             f"both intervals are above no effect, both below it, or both cover it. "
-            f"Ranks are among all estimators.{units}",
+            f"A rank here is for this one effect, among all estimators.{units}",
             group,
         ),
         Panel(

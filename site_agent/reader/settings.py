@@ -1,15 +1,16 @@
 """A site's own account of its export. It never leaves the site, and is no part of the plan's digest."""
 
 import io
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import tomli_w
-from pydantic import Field, ValidationError, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from protocol.errors import InputError, refuse_newer_format
-from protocol.plan import read_toml
-from protocol.section import Section, describe_faults
+from protocol.errors import refuse_newer_format
+from protocol.section import Section
+from protocol.toml_file import read_toml
 from protocol.variables import Levels, Spelling
 
 SETTINGS_FORMAT = 1
@@ -88,16 +89,15 @@ class ReaderSettings(Section):
         return self.model_copy(update={"sql": sql, "catalog": self.catalog and folder / self.catalog.expanduser()})
 
 
+def parse_settings(content: Mapping[str, Any], origin: str = "The dictionary") -> ReaderSettings:
+    refuse_newer_format(content.get("format"), SETTINGS_FORMAT, origin)
+    return ReaderSettings.checked(content, origin, "set of reader settings")
+
+
 def read_settings(path: str | Path) -> ReaderSettings:
     """Read and validate a settings file."""
     path = Path(path)
-    content = read_toml(path, "settings file")
-    refuse_newer_format(content.get("format"), SETTINGS_FORMAT, path)
-    try:
-        return ReaderSettings.model_validate(content).relative_to(path.absolute().parent)
-    except ValidationError as error:
-        faults = "\n".join(f"  - {fault}" for fault in describe_faults(error))
-        raise InputError(f"{path} is not a valid settings file:\n{faults}") from None
+    return parse_settings(read_toml(path, "settings file"), str(path)).relative_to(path.absolute().parent)
 
 
 def toml_key(name: str) -> str:

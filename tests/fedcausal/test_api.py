@@ -85,6 +85,7 @@ def test_the_policy_reaches_the_sites(trial):
         ({"data": pd.DataFrame({"s": [1]}), "site_column": pd.Series([1])}, fedcausal.InputError, "a column's name"),
         ({"policy": {"min_cel": 3}}, fedcausal.InputError, "min_cell"),
         ({"settings": {"nonsense": 3}}, fedcausal.InputError, "nonsense"),
+        ({"settings": {"format": 2}}, fedcausal.InputError, "Upgrade fedcausal"),
         ({"transport": "grcp"}, fedcausal.InputError, "grpc"),
         ({"out": __file__}, fedcausal.InputError, "not a folder"),
     ],
@@ -92,6 +93,13 @@ def test_the_policy_reaches_the_sites(trial):
 def test_bad_input_is_named(trial, change, error, words):
     with pytest.raises(error, match=words):
         fedcausal.run(**{"study": trial.study, "data": trial.data, **change})
+
+
+@pytest.mark.parametrize("argument", ["policy", "settings"])
+def test_only_the_study_file_raises_a_plan_error(trial, argument):
+    with pytest.raises(fedcausal.InputError, match=r"absent\.toml") as raised:
+        fedcausal.run(trial.study, trial.data, **{argument: "absent.toml"})
+    assert not isinstance(raised.value, fedcausal.PlanError)
 
 
 def test_memory_transport_names_a_site_that_it_lacks():
