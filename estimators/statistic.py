@@ -30,6 +30,7 @@ class Sum:
     cells: Cells
     lines: int = 0
     optional: bool = False
+    ordered: bool = False  # the complement is then a neighbouring line, so that withheld lines can be merged
     made_of: Sequence["Sum"] = ()  # sums whose row terms are in this one too, so that it is traceable if any of them is
 
     @property

@@ -26,6 +26,7 @@ class Tallied(Part):
     """
 
     histogram: bool = False
+    ordered: bool = False
     groups: Callable[[Rows], Array] | None = None
     table: Table = frozenset()
 
@@ -46,7 +47,15 @@ class Tally(Statistic):
     @cached_property
     def sums(self) -> Sequence[Sum]:
         return [
-            Sum(self._labels[part], layout.size, part.sites, layout.cells, layout.size * part.histogram, optional=True)
+            Sum(
+                self._labels[part],
+                layout.size,
+                part.sites,
+                layout.cells,
+                lines=layout.size * part.histogram,
+                optional=True,
+                ordered=part.ordered,
+            )
             for part, layout in self._layouts.items()
         ]
 

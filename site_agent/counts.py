@@ -73,11 +73,11 @@ class Counter:
         """Whether any cell, among these rows or all, holds from 1 to `min_cell` − 1 rows."""
         return self._small_cell(table, rows) or self._few_differ(table, rows)
 
-    def small_groups(self, table: Table, groups: Array, count: int) -> Array:
+    def small_groups(self, table: Table, groups: Array, count: int, ordered: bool = False) -> Array:
         """Which groups of rows have a small cell, and enough others that together they have none. −1 is in no group."""
         table, sizes = self.countable(table), np.bincount(groups[groups >= 0], minlength=count)
         held = np.array([self.small(table, groups == code) for code in range(len(sizes))], dtype=bool)
-        for code in np.argsort(sizes, kind="stable"):
+        for code in complement_order(sizes, held, ordered):
             if sizes[code] and self.small(table, np.isin(groups, np.flatnonzero(held))):
                 held[code] = True
         return held
@@ -108,6 +108,15 @@ class Counter:
                 cells = len(found)
         counts = np.bincount(cell)
         return bool(((counts > 0) & (counts < self._min_cell)).any())
+
+
+def complement_order(sizes: Array, held: Array, ordered: bool) -> Array:
+    """The order in which lines are given up to hide those `held`: the smallest, or of `ordered` lines the nearest."""
+    if not (ordered and held.any()):
+        return np.argsort(sizes, kind="stable")
+    # Not by size, so that sites which hide the same line give up the same neighbour.
+    distances = np.abs(np.arange(len(sizes))[:, None] - np.flatnonzero(held)).min(axis=1)
+    return np.argsort(distances, kind="stable")
 
 
 def _two_valued(column: Array) -> Array | None:

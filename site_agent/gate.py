@@ -19,7 +19,7 @@ from estimators.statistic import Statistic, Sum
 from protocol.errors import Refused
 from protocol.roster import CROWD
 from site_agent import isolation
-from site_agent.counts import Counter
+from site_agent.counts import Counter, complement_order
 from site_agent.exposure import Exposure
 from site_agent.policy import Policy
 
@@ -174,7 +174,7 @@ class Gate:
             if not self._catalogue.attribution.attributable(self._site, one):
                 # Holding back a masked part would give it away: it is another sum over these sites, less this one.
                 support = replace(support, implied=())
-            thin = self._thin_lines(support, one.lines)
+            thin = self._thin_lines(support, one.lines, one.ordered)
             held |= thin if one.lines else thin.any()
         kept = np.where(held[:, None], 0.0, lines).ravel()
         return Cleared(one, np.concatenate([kept, held]), int(held.sum()) * lines.shape[1])
@@ -186,7 +186,7 @@ class Gate:
         held = np.zeros(one.flags, dtype=bool)
         if one.lines and self._catalogue.attribution.attributable(self._site, one):
             held = (counts > 0) & (counts < self._policy.min_cell)
-            for line in np.argsort(counts, kind="stable"):
+            for line in complement_order(counts, held, one.ordered):
                 # Zeros are shown, so lines that hold as many rows as there are lines would hold one each.
                 known = held.sum() < 2 or counts[held].sum() < max(self._policy.min_cell, held.sum() + 1)
                 if held.any() and counts[line] > 0 and known:
@@ -195,7 +195,7 @@ class Gate:
                 held[:] = True
         return held
 
-    def _thin_lines(self, support: Support, lines: int = 0) -> Array:
+    def _thin_lines(self, support: Support, lines: int = 0, ordered: bool = False) -> Array:
         """The lines that rest on too few rows, by the weights and groups that the site found while computing."""
         share, fewest = self._policy.max_row_share, self._policy.min_cell
         whole = (
@@ -205,7 +205,7 @@ class Gate:
         )
         thin = np.full(max(lines, 1), whole)
         if support.groups is not None:
-            thin = thin | self._counter.small_groups(support.table, support.groups, len(thin))
+            thin = thin | self._counter.small_groups(support.table, support.groups, len(thin), ordered)
         if support.line_shares is not None:
             thin = thin | isolation.is_heavy(support.line_shares, share)
         return thin

@@ -15,7 +15,7 @@ KIND = ["analysis", "method", "estimator"]
 _TARGET = ["population", "subgroup", "eta", "measure", "arm"]
 _CELL = [*KIND, "source", *_TARGET]
 # The words that mark a warning about intervals.
-_DOUBTS = "(?:small_sample|residual_variance|knapp_hartung) = true|The estimate is for the others only|tilt rests on"
+_DOUBTS = "(?:small_sample|residual_variance|knapp_hartung) = true|for the others only|weighted as one|tilt rests on"
 
 
 def _keyed(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from estimators.analyses.validate_checks import (
     shown_levels,
     standardised_difference,
 )
-from estimators.analyses.validate_score import CODES, Score
+from estimators.analyses.validate_score import CODES, WEIGHTED, Score
 from estimators.analyses.validate_weights import ByCells, ByClasses, ByOdds, ByStrata, Weighted, Weighting
 from estimators.cells import table
 from estimators.cohort import Array
@@ -28,10 +28,23 @@ from estimators.tasks import Task
 from protocol.options.subgroups import band_labels
 from protocol.terms import Numeric
 
+_LEFT_OUT = "The estimate is for the others only, while the benchmark is for all."
+_FEWER = "Fewer modifiers or wider bands would help."
+# What befalls a share of the trial's patients, and what follows from it.
 _SHORTFALLS = {
-    "suppressed": "fall in strata that are withheld, as a site has small counts in them or in their complement",
-    "absent": "have no counterpart in the source",
-    "one_arm": "fall in strata where the source lacks an arm",
+    "suppressed": (
+        "fall in strata that are withheld, as a site has small counts in them or in their complement",
+        f"{_LEFT_OUT} {_FEWER}",
+    ),
+    "absent": ("have no counterpart in the source", f"{_LEFT_OUT} {_FEWER}"),
+    "one_arm": (
+        "fall in strata where the source lacks an arm",
+        f"Weighting leaves them out of that arm, and an outcome model can only extrapolate to them. {_FEWER}",
+    ),
+    "merged": (
+        "fall in classes that are weighted as one, as a site has small counts in them or in their complement",
+        "That balances them less well. `odds` needs no classes.",
+    ),
 }
 
 
@@ -50,6 +63,7 @@ def coverage(weighted: Mapping[Weighting, Weighted]) -> Findings:
         covered, whole = max(1 - found.absent - found.withheld, 0.0), weighting.within is None
         numbers = {"covered": covered, "suppressed": found.withheld, "absent": found.absent, "one_arm": found.one_arm}
         findings.diagnostics += record("coverage", numbers, **_fields(weighting))
+        numbers["merged"] = found.merged
         for reason in filter(numbers.get, _SHORTFALLS):
             largest = worst[weighting.method, reason]
             if numbers[reason] > largest.get(whole, (0, None))[0]:
@@ -57,18 +71,14 @@ def coverage(weighted: Mapping[Weighting, Weighted]) -> Findings:
     for (method, reason), largest in worst.items():
         share, weighting = largest.get(True) or largest[False]
         where = f" with {weighting.within.label}" if weighting.within else ""
-        text = f"Under `{method}`, at worst {100 * share:.3g}% of the trial's patients{where} {_SHORTFALLS[reason]}"
+        fate, sequel = _SHORTFALLS[reason]
+        text = f"Under `{method}`, at worst {100 * share:.3g}% of the trial's patients{where} {fate}"
         text += f" ({weighting.source.name})."
         if len(largest) == 2:
             share, weighting = largest[False]
             subgroup = _fields(weighting)["subgroup"]
             text += f" Among those with {subgroup} it is {100 * share:.3g}% ({weighting.source.name})."
-        text += (
-            " Weighting leaves them out of that arm, and an outcome model can only extrapolate to them."
-            if reason == "one_arm"
-            else " The estimate is for the others only, while the benchmark is for all."
-        )
-        findings.notes.append(Note("warning", f"{text} Fewer modifiers or wider bands would help.", method))
+        findings.notes.append(Note("warning", f"{text} {sequel}", method))
     return findings
 
 
@@ -99,8 +109,8 @@ class MixChecks:
             return {"v": weight, "squared": weight**2, "x": weight * columns(rows)}
 
         def by_class(rows: Rows) -> Terms:
-            classes = score.classes(rows) * (rows.numbers(score.shown) != 0)
-            return {code: classes[:, [code]] * columns(rows) for code in range(len(CODES))}
+            classes = score.weighted_classes(rows)
+            return {code: classes[:, [code]] * columns(rows) for code in range(len(WEIGHTED))}
 
         sites = weighting.source.sites
         weighted = (
@@ -180,7 +190,7 @@ class MixChecks:
                 if name == weighting.source.options.modifiers[0]:
                     yield from record("trial_weights", numbers, **_fields(weighting))
             else:
-                after = found.weights @ np.array([weighted[code] for code in range(len(CODES))]) / mass
+                after = found.weights @ np.array([weighted[code] for code in range(len(WEIGHTED))]) / mass
             target, before = trial[1] / trial[0], source[1] / source[0]
             spreads = (trial[2] / trial[0] - target**2, source[2] / source[0] - before**2)
             labels = self.study.covariates[name].labels

@@ -22,6 +22,8 @@ from protocol.errors import AnalysisError
 
 # The first and last hold rows at a level that the other side lacks.
 CODES = ("source only", *(f"class {number + 1}" for number in range(CLASSES)), "trial only")
+# What is weighted: those, and the classes that are too small to show alone, as one.
+WEIGHTED = (*CODES, "merged classes")
 
 
 class Score:
@@ -90,6 +92,7 @@ class Score:
                 self.within,
                 table(*checked),
                 histogram=True,
+                ordered=True,
                 groups=self.codes,
                 table=checked,
             )
@@ -121,13 +124,27 @@ class Score:
         codes = self.codes(rows)
         return np.where((codes < 0) | (rows.numbers(self.shown)[codes] != 0), codes, len(CODES))
 
-    def shown_classes(self, rows: Rows, checked: Table = frozenset()) -> Array:
-        """(n, classes) indicators. The coordinator says which are shown, so the gate checks `checked` in each."""
+    def weighted_classes(self, rows: Rows) -> Array:
+        """(n, len(WEIGHTED)) indicators."""
+        return self.classes(rows) @ placement(rows.numbers(self.shown))
+
+    def checked_classes(self, rows: Rows, checked: Table = frozenset()) -> Array:
+        """As `weighted_classes`. The coordinator says which are shown, so the gate checks `checked` in each."""
         key, local = self._scope.step(f"{self._name}/shown"), rows.local
         if rows.size and key not in local.supports:
             groups = np.concatenate([self.shown_groups(block) for block in local.blocks(rows.given)])
             local.supports[key] = Support((), groups=groups, table=checked)
-        return self.classes(rows) * (rows.numbers(self.shown) != 0)
+        return self.weighted_classes(rows)
+
+
+def placement(shown: Array) -> Array:
+    """(len(CODES), len(WEIGHTED)): 1 where a class's rows are weighted. A class that is left out has none.
+
+    Withheld classes are merged, which releases only what the totals imply. Not so if the first or last code is
+    withheld with them: its rows have no counterpart, and the merged count would give theirs.
+    """
+    alone = np.asarray(shown) != 0
+    return np.column_stack([np.diag(alone), ~alone & alone[0] & alone[-1]]).astype(float)
 
 
 def _logits(chances: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from estimators.analyses.validate_score import CODES, Score
+from estimators.analyses.validate_score import WEIGHTED, Score, placement
 from estimators.analyses.validate_trial import Trial
 from estimators.cells import Slice
 from estimators.cohort import Array, Cohort
@@ -82,6 +82,7 @@ class Weighted:
     one_arm: float = 0.0
     cells: Sequence[Cell] = ()
     weights: Array = field(default_factory=lambda: np.empty(0))  # of each cell; 0 if either side withholds it
+    merged: float = 0.0  # the share in classes that are weighted as one. It is stood for, but more coarsely
 
 
 class Weighting(ABC):
@@ -212,21 +213,28 @@ class ByClasses(ByCells):
         self.score = score
 
         def source_totals(rows: Rows) -> Terms:
-            return source.weighted_terms(rows, score.shown_classes(rows, score.source_table))
+            return source.weighted_terms(rows, score.checked_classes(rows, score.source_table))
 
         self._source = Part(source.sites, source_totals, within)
-        self._trial = Part(trial.sites, lambda rows: {"n": rows.weight * score.shown_classes(rows)}, within)
+        self._trial = Part(trial.sites, lambda rows: {"n": rows.weight * score.checked_classes(rows)}, within)
 
     def own_parts(self) -> list[Part]:
         return [self._source, self._trial]
 
     def cells(self, totals: Totals) -> list[Cell]:
+        used = placement(self.score.shown.job.result.numbers).sum(axis=0)
         return [
             Cell(label, totals(self._trial, "n", code), partial(totals, self._source, column=code))
-            if self.score.shown.job.result.numbers[code]
+            if used[code]
             else Cell(label, None, None)
-            for code, label in enumerate(CODES)
+            for code, label in enumerate(WEIGHTED)
         ]
+
+    def weigh(self, totals: Totals, cells: Sequence[Cell] | None = None) -> Weighted:
+        found = super().weigh(totals, cells)
+        if (merged := found.cells[-1].trial) is not None:
+            found.merged = _share(merged.value, self.size(totals))
+        return found
 
 
 def _values(numbers: Sequence[Dual]) -> Array:

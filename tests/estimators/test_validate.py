@@ -2,6 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import fedcausal
+from estimators.analyses.validate_score import CODES, placement
+from fedcausal import simulation
 from tests.registries import effect, paper, registry_and_trial, run, true_effect
 from tests.stacked import Stack
 from tests.trials import pick
@@ -303,3 +306,25 @@ def test_a_paper_without_shares_serves_an_unweighted_comparison():
     results = run({"registry": data["registry"]}, published=table, methods=["unweighted"])
     gap_se = diagnostic(results, "agreement", "gap_se").value.item()
     assert gap_se == pytest.approx(np.hypot(*differences(results).se))
+
+
+def test_withheld_classes_are_weighted_as_one_so_the_estimate_is_for_the_whole_trial():
+    # The score is nearly one of four values here, so a cut leaves a sliver of a class.
+    trial = simulation.registry_and_trial(seed=8)
+    options = {"modifiers": ["sex", "stage", "X1"], "subgroups": [], "methods": ["odds", "subclass"]}
+    trial.study["analyses"]["against_trial"] |= options
+    results = fedcausal.run(trial.study, trial.data)
+    assert diagnostic(results, "trial_overlap", "source", variable="class").value.isna().sum() >= 2
+    assert diagnostic(results, "coverage", "covered", method="subclass").value.item() == 1
+    assert "weighted as one" in warnings(results)
+    found = differences(results).set_index("method")
+    assert found.estimate["subclass"] == pytest.approx(found.estimate["odds"], abs=found.se["odds"])
+
+
+@pytest.mark.parametrize("outer", [0, -1])
+def test_classes_are_not_merged_when_that_would_give_away_rows_without_a_counterpart(outer):
+    shown = np.ones(len(CODES))
+    shown[[2, 4]] = 0
+    assert np.flatnonzero(placement(shown)[:, -1]).tolist() == [2, 4]
+    shown[outer] = 0
+    assert placement(shown).sum(axis=1).tolist() == shown.tolist()
