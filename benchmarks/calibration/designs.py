@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from fedcausal import simulation
 from fedcausal.simulation import Simulation
@@ -130,6 +131,24 @@ def _variances(seed: int) -> Simulation:
     return _with(simulation.many_sites(600, seed=seed, sites=2, outcome="count"), analyses)
 
 
+def _flexible(seed: int) -> Simulation:
+    center = _center("adjusted", bands=False)
+    analyses = {
+        "spline": center | {"outcome_model": ". + spline(X1, df=6)", "smoothing": "auto"},
+        "ridge": center | {"ridge": 10},
+        "lasso": center | {"outcome_learner": "lasso", "folds": 3},
+    }
+    return _with(simulation.many_sites(800, seed=seed, sites=2), analyses)
+
+
+def _missing(seed: int) -> Simulation:
+    trial, random = simulation.many_sites(1200, seed=seed, sites=3), np.random.default_rng([seed, 1])
+    for rows in trial.data.values():
+        rows["Y"] = rows.Y.where(random.random(len(rows)) < expit(1.2 + 0.6 * rows.X2))
+    trial.study["outcome"]["when_missing"] = "weight"
+    return _with(trial, {"center": _center("crude", "adjusted", "borrowed")})
+
+
 def _small_sites(seed: int) -> Simulation:
     analyses = _also_corrected(
         center=_center("crude", "adjusted", "borrowed"),
@@ -204,6 +223,8 @@ DESIGNS = {
     "binary": Design(_binary, _CENTER_TESTS),
     "subgroups": Design(_subgroups, ("interaction",), ("naive",)),
     "variances": Design(_variances),
+    "flexible": Design(_flexible),
+    "missing": Design(_missing, ("center_outcome",)),
     "small_sites": Design(_small_sites, _CENTER_TESTS),
     "small_trials": Design(_small_trials, _TRANSPORT_TESTS, ("naive",)),
     "small_registry": Design(_small_registry, ("gap",), policy={"min_cell": 1}),
