@@ -2,6 +2,7 @@
 
 import gc
 import json
+import os
 import subprocess
 import sys
 import time
@@ -42,9 +43,10 @@ class Timer:
     def command(self, arguments: Sequence[str]) -> Cost:
         """`fedcausal ARGUMENTS` in a new process, from its start to its end."""
         stopwatch = [sys.executable, "-P", str(Path(__file__).with_name("stopwatch.py"))]
-        done = subprocess.run(
-            [*stopwatch, sys.executable, "-m", "fedcausal", *arguments], capture_output=True, text=True, check=False
-        )
+        command = [*stopwatch, sys.executable, "-m", "fedcausal", *arguments]
+        # An installed package has its bytecode, so a checkout must not be compiled anew in every process.
+        settings = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+        done = subprocess.run(command, capture_output=True, text=True, check=False, env=settings)
         if done.returncode:
             raise WrongResult(f"fedcausal {arguments[0]} ended with status {done.returncode}: {done.stderr}")
         used = json.loads(done.stdout)

@@ -23,6 +23,7 @@ from protocol.identity import KEY_BYTES, Identity, framed, verify
 
 _KEY_PURPOSE = "mask key"
 _HASH = SHA256()
+_STRETCH = 2**14  # limbs
 # The other four bytes of AES's block count through the mask, which is enough for 64 GB.
 _NONCE_BYTES = 12
 # The same key is put to many simulated sites in one process, and the answer depends on nothing but the arguments.
@@ -83,6 +84,20 @@ class _Streams:
         return self._ciphers[pair_key]
 
 
+def _with_streams(limbs: ring.Limbs, ciphers: Sequence[tuple[CipherContext, bool]]) -> ring.Limbs:
+    """Add or subtract each cipher's stream, a stretch at a time, so that the work stays in the cache."""
+    flat = limbs.ravel()
+    for start in range(0, len(flat), _STRETCH):
+        part = flat[start : start + _STRETCH]
+        # Each stream is written over the last, and `mask` is a view of it.
+        zeros, stream = bytes(4 * len(part)), bytearray(4 * len(part))
+        mask = np.frombuffer(stream, ring.LIMB)
+        for cipher, added in ciphers:
+            cipher.update_into(zeros, stream)
+            (np.add if added else np.subtract)(part, mask, out=part)
+    return flat.reshape(limbs.shape)
+
+
 class Masker:
     """One site's side of the masked sums of one approval."""
 
@@ -125,16 +140,8 @@ class Masker:
         if self._streams.request_digest != request_digest:
             self._streams = _Streams(request_digest)
         nonce = self._streams.nonce(framed(label, roster_digest, repr(limbs.shape)))
-        # Each peer's stream is written over the last one's, and `mask` is a view of it.
-        zeros, stream = bytes(4 * limbs.size), bytearray(4 * limbs.size)
-        mask = ring.from_bytes(stream, words)
-        for peer in peers:
-            self._streams.cipher(self._pair_key(peer), nonce).update_into(zeros, stream)
-            if self._site < peer:
-                limbs += mask
-            else:
-                limbs -= mask
-        return ring.to_bytes(limbs)
+        ciphers = [(self._streams.cipher(self._pair_key(peer), nonce), self._site < peer) for peer in peers]
+        return ring.to_bytes(_with_streams(limbs, ciphers))
 
     def _peers_among(self, contributors: tuple[str, ...]) -> list[str]:
         if contributors not in self._peers:

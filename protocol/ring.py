@@ -17,7 +17,7 @@ WIDTHS = (2, 4)
 _LIMB_BITS = 32
 # As arrays, which numpy need not convert at each use: most vectors are so short that this is half of the time.
 _SHIFT, _LIMB_MASK = np.array(_LIMB_BITS, np.int64), np.array(2**_LIMB_BITS - 1, np.int64)
-_LIMB = np.dtype("<u4")
+LIMB = np.dtype("<u4")
 _PLACE_VALUES = {words: 2.0 ** (_LIMB_BITS * np.arange(2 * words + 1))[:, None] for words in WIDTHS}
 
 
@@ -63,9 +63,9 @@ def decode(limbs: Limbs) -> NDArray[np.float64]:
 
 
 def to_bytes(limbs: Limbs) -> bytes:
-    return reduce(limbs).astype(_LIMB).tobytes()
+    return reduce(limbs).astype(LIMB).tobytes()
 
 
 def from_bytes(raw: bytes | bytearray, words: int) -> NDArray[np.uint32]:
     """A view of the limbs, to add to or subtract from others. Uniform bytes are uniform ring elements."""
-    return np.ndarray((2 * words, len(raw) // (8 * words)), _LIMB, raw)
+    return np.ndarray((2 * words, len(raw) // (8 * words)), LIMB, raw)

@@ -14,6 +14,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
+from multiprocessing.synchronize import Semaphore
 
 from site_agent.dialer import Line, keep_attending, log
 
@@ -27,7 +28,7 @@ class Assignment:
     make_handler: Callable[[], Callable[[bytes], bytes]]
 
 
-def _serve(pipe: Connection, inherited: list[Connection]) -> None:
+def _serve(pipe: Connection, inherited: list[Connection], turns: Semaphore) -> None:
     for end in inherited:
         end.close()
     try:
@@ -45,7 +46,13 @@ def _serve(pipe: Connection, inherited: list[Connection]) -> None:
         # From here on, a lost connection means that the caller has ended, which is no news to it.
         log.addFilter(lambda record: record.module != "dialer")
 
-    keep_attending(assignment.site, lambda: assignment.line, assignment.make_handler(), connected)
+    handle = assignment.make_handler()
+
+    def handle_in_turn(request: bytes) -> bytes:
+        with turns:
+            return handle(request)
+
+    keep_attending(assignment.site, lambda: assignment.line, handle_in_turn, connected)
 
 
 def main() -> None:
@@ -63,11 +70,13 @@ def main() -> None:
     context = multiprocessing.get_context("fork") if forking else multiprocessing.get_context("spawn")
     pipes: list[Connection] = []
     children = []
+    # More sites at work than processors would only hold more memory at once, and empty each other's caches.
+    turns = context.Semaphore(os.cpu_count() or 1)
     try:
         for _ in range(count):
             ours, theirs = context.Pipe()
             pipes.append(ours)
-            children.append(context.Process(target=_serve, args=(theirs, pipes if forking else [])))
+            children.append(context.Process(target=_serve, args=(theirs, pipes if forking else [], turns)))
             children[-1].start()
             theirs.close()
         for pipe in pipes:

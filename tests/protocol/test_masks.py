@@ -91,6 +91,14 @@ def test_one_share_is_uniform_noise_where_a_lone_share_is_not():
     assert ones(names[:1]) < 0.05
 
 
+def test_a_mask_does_not_depend_on_the_stretches_in_which_it_is_added(monkeypatch):
+    names, maskers = federation(4)
+    values = np.arange(1000.0)
+    whole = maskers[1].mask(values, names, REQUEST, "sum", 2)
+    monkeypatch.setattr(masks, "_STRETCH", 37)
+    assert maskers[1].mask(values, names, REQUEST, "sum", 2) == whole
+
+
 def test_no_two_requests_labels_or_rosters_share_a_mask():
     names, maskers = federation(4)
     uses = [(names, REQUEST, "x"), (names, b"q" * 32, "x"), (names, REQUEST, "y"), (names[:3], REQUEST, "x")]
