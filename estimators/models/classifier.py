@@ -11,6 +11,7 @@ from estimators.cohort import Array
 from estimators.engine.dual import Dual, value_of
 from estimators.local import Rows
 from estimators.models.base import Model, Populations, Prediction, State, row_products
+from estimators.models.multinomial import multinomial_information
 from estimators.statistic import Sum
 from estimators.tasks import Sums
 from protocol.errors import Refused
@@ -189,12 +190,4 @@ class _ClassifierState(State):
         curved = weights * shares * (1 - shares)
         if self.model.predictors == 1:
             return loss, (curved * self.columns).T @ self.columns, curved
-        spread = self.weighted_columns
-        weighted = spread if (weights == 1).all() else weights * spread
-        information = -(weighted.T @ spread)
-        count, width = self.model.predictors, self.columns.shape[1]
-        diagonal = np.arange(count)
-        information.reshape(count, width, count, width)[diagonal, :, diagonal] += (weighted.T @ self.columns).reshape(
-            count, width, width
-        )
-        return loss, information, curved
+        return loss, multinomial_information(shares, self.columns, weights), curved
