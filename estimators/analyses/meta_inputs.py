@@ -122,9 +122,9 @@ def understatement(study: Study, options: MetaOptions, found: Findings) -> float
     """The most that ignoring the sites' covariance shrinks the standard error of an equal-effects difference by."""
     assert found.means is not None
     families: dict[Label, list[tuple[Label, Label]]] = {}
+    pooled = (*options.pooled_method(study), "difference", study.arms[0])
     for one in found.estimates:
-        pooled = (one.label.method, one.label.estimator) == options.pooled_method(study)
-        if pooled and (one.measure, one.reference) == ("difference", study.arms[0]) and one.se > 0:
+        if (one.label.method, one.label.estimator, one.measure, one.reference) == pooled and one.se > 0:
             pair = one.label, replace(one.label, arm=one.reference)
             families.setdefault(replace(one.label, population=None), []).append(pair)
     factors = [1.0]

@@ -52,8 +52,10 @@ class Estimation:
         involved = dict.fromkeys(site for part in parts for site in part.sites)
         surveys = [site for site in involved if scope.study.sites[site].survey]
         self._surveys = [scope.add(SurveyFreedom(scope.step(f"survey{tag}"), surveys))] if surveys else []
-        checks = [AllocationCheck(scope, scope.step(f"allocation{tag}"))] if scope.allocations else []
-        self._checks = [Job(scope.add(check, essential=False).run) for check in checks]
+        self._checks: list[Job[list[Note]]] = []
+        if scope.allocations:
+            check = scope.add(AllocationCheck(scope, scope.step(f"allocation{tag}")), essential=False)
+            self._checks.append(Job(check.run))
 
     def _follows(self, model: Model) -> bool:
         """Whether the variance allows for the model having been fitted."""
@@ -61,10 +63,9 @@ class Estimation:
 
     def run(self) -> Task[Estimated]:
         total, study = self._total, self._scope.study
-        scales, *results = yield [self._scope.scales, *(item.job for item in total.fitted), *self._checks]
-        results = results[: len(total.fitted)]
-        fits: dict[Any, Fit] = dict(zip(total.fitted, results, strict=True))
-        fitted = np.concatenate([np.empty(0), *(fit.numbers for fit in results)])
+        scales, *_ = yield [self._scope.scales, *(item.job for item in total.fitted), *self._checks]
+        fits: dict[Any, Fit] = {item: item.job.result for item in total.fitted}
+        fitted = np.concatenate([np.empty(0), *(fit.numbers for fit in fits.values())])
 
         # The information at the final coefficients rides along with the totals, which saves a Newton round.
         stale = [model for model in total.models if fits[model].steps and not model.linear]
