@@ -111,7 +111,10 @@ def test_the_walkthroughs_reach_the_in_memory_result_though_every_party_is_kille
         assert "Round 1" in reader.run(island, "site inspect usb/trial.round-1.reply")
 
         # The island's pace holds the study still, so each kill lands in the middle of it.
-        north_serving.until("Answered round 2").kill()
+        north_serving.until("Answered round 2")
+        # A site says so before it sends. Round 3 needs that reply, and the request is removed once it has come.
+        eventually(lambda: not (tray.parent / "north/trial.round-2.request").exists(), lambda: run.output)
+        north_serving.kill()
         carry_round(2)
         run.until("Round 3")
         listener.kill()
