@@ -1,4 +1,4 @@
-"""How many rounds a study takes under the default policy, screening included."""
+"""How many rounds a study takes under the default policy, screening included, and how many trips by folder."""
 
 import tomllib
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ import fedcausal
 from benchmarks.agreement import finished
 from benchmarks.table import Line
 from benchmarks.timing import Timer
+from benchmarks.trips import trips_line
 
 GOAL, GOAL_CRUDE = 8, 4
 ROOT = Path(__file__).resolve().parents[1]
@@ -31,3 +32,4 @@ def measure(timer: Timer) -> Iterator[Line]:
     yield rounds_line("Rounds of `ten_centers`", plan, rows, "C")
     crude = {"main": {"kind": "center", "methods": ["crude"], "conventional": False}}
     yield rounds_line("… with `crude` alone", plan | {"analyses": crude}, rows, "C", GOAL_CRUDE)
+    yield trips_line("Trips by folder for `ten_centers`", TEN_CENTERS / "study.toml", rows, "C")

@@ -181,7 +181,8 @@ def _describe_question(question: link_pb2.Question) -> str:
         return f"{head}\nIt says that the study {closure_words(question.closure)} It asks for no data."
     if not question.request:
         return f"{head}\nIt delivers the proposal and asks whether the site approves. It asks for no data."
-    return f"{head}\nRound {question.round}.\n{describe_request(question.request)}"
+    early = " It travels with the proposal, and is answered only once the site has approved." if question.early else ""
+    return f"{head}\nRound {question.round}.{early}\n{describe_request(question.request)}"
 
 
 def _describe_answer(answer: link_pb2.Answer, identity: bytes) -> str:

@@ -162,7 +162,7 @@ class Closure(_message.Message):
     def __init__(self, date: _Optional[str] = ..., finished: bool = ..., reason: _Optional[str] = ...) -> None: ...
 
 class Question(_message.Message):
-    __slots__ = ("hello", "federation", "proposal", "request", "round", "results", "closure")
+    __slots__ = ("hello", "federation", "proposal", "request", "round", "results", "closure", "early")
     HELLO_FIELD_NUMBER: _ClassVar[int]
     FEDERATION_FIELD_NUMBER: _ClassVar[int]
     PROPOSAL_FIELD_NUMBER: _ClassVar[int]
@@ -170,6 +170,7 @@ class Question(_message.Message):
     ROUND_FIELD_NUMBER: _ClassVar[int]
     RESULTS_FIELD_NUMBER: _ClassVar[int]
     CLOSURE_FIELD_NUMBER: _ClassVar[int]
+    EARLY_FIELD_NUMBER: _ClassVar[int]
     hello: Hello
     federation: bytes
     proposal: bytes
@@ -177,7 +178,8 @@ class Question(_message.Message):
     round: int
     results: bytes
     closure: Closure
-    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., federation: _Optional[bytes] = ..., proposal: _Optional[bytes] = ..., request: _Optional[bytes] = ..., round: _Optional[int] = ..., results: _Optional[bytes] = ..., closure: _Optional[_Union[Closure, _Mapping]] = ...) -> None: ...
+    early: bool
+    def __init__(self, hello: _Optional[_Union[Hello, _Mapping]] = ..., federation: _Optional[bytes] = ..., proposal: _Optional[bytes] = ..., request: _Optional[bytes] = ..., round: _Optional[int] = ..., results: _Optional[bytes] = ..., closure: _Optional[_Union[Closure, _Mapping]] = ..., early: bool = ...) -> None: ...
 
 class Answer(_message.Message):
     __slots__ = ("hello", "federation", "proposal_digest", "request_digest", "standing", "reply", "round", "receipt", "approved_until")

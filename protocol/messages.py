@@ -94,6 +94,11 @@ def describe_reply(message: bytes) -> str:
     reply = parse_reply(message)
     lines = [f"Site {reply.site!r} answers the request with digest {reply.request_digest.hex()[:16]}."]
     lines += dict.fromkeys(explain(reply.site, one.rule, one.variables, advice=False) for one in reply.refusals)
+    if reply.signed_key:
+        lines.append("It gives the site's public key for this study's masks.")
+    if reply.HasField("statement"):
+        rows = f"at least {reply.statement.size}" if reply.statement.size else "fewer than min_own_rows"
+        lines.append(f"It says that the site has {rows} rows, and gives min_cell, min_own_rows and max_release_share.")
     lines += [f"It withholds the item {one.step!r}." for one in reply.statement.withheld]
     lines += [f"It holds back the subgroup {one.label!r}." for one in reply.statement.hidden]
     size = sum(len(share.ring) for share in reply.shares)

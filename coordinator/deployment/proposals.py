@@ -142,7 +142,7 @@ def propose(
 
 
 def question(
-    federation: Federation, proposal: Proposal, site: str, request: bytes = b"", number: int = 0, **notice: Any
+    federation: Federation, proposal: Proposal, site: str, request: bytes = b"", number: int = 0, **more: Any
 ) -> bytes:
     """Every question carries its proposal, so that a carrier needs no other way to deliver one."""
     letter = link_pb2.Question(
@@ -151,9 +151,13 @@ def question(
         proposal=proposal.content,
         request=request,
         round=number,
-        **notice,
+        **more,
     )
     return seal(letter, federation.identity)
+
+
+def round_name(proposal: Proposal, number: int) -> str:
+    return f"{proposal.label}.round-{number}"
 
 
 def _delivery_name(proposal: Proposal) -> str:
@@ -176,6 +180,8 @@ def refresh_trays(federation: Federation) -> None:
                 path = files.request_path(parcel.site, parcel.name)
                 if path.is_file() and path.read_bytes() != parcel.content:
                     write_atomically(path, parcel.content)
+                    if not journal(federation, proposal).rounds:  # round 1 was posted with it
+                        remove(files.request_path(parcel.site, round_name(proposal, 1)))
             if journal(federation, proposal).outdated:
                 files.withdraw_rounds(proposal.label)
 

@@ -15,6 +15,7 @@ from coordinator.deployment.proposals import (
     question,
     require_open,
     require_roster,
+    round_name,
     study_folder,
 )
 from coordinator.record import Progress
@@ -114,7 +115,7 @@ class SignedTransport:
     def exchange(self, requests: Mapping[str, bytes]) -> dict[str, bytes]:
         self._round += 1
         self._journal.begin(self._round, requests)
-        name = f"{self._proposal.label}.round-{self._round}"
+        name = round_name(self._proposal, self._round)
         replies, errands = {}, {}
         for site, request in requests.items():
             if (reply := self._recall(site, request)) is not None:

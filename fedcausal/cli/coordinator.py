@@ -138,11 +138,13 @@ def propose(
 ) -> None:
     """Put a study before its sites for approval."""
     from coordinator.deployment import proposals
+    from coordinator.deployment.opening import post_first_round
     from protocol.amendments import changes, predecessor
 
     federation = _federation(folder)
     amended = None if amends is None else proposals.find_proposal(federation, amends)
     proposal, new = proposals.propose(federation, study, label, again, amended)
+    post_first_round(federation, proposal)
     if new:
         say(f"Proposed '{proposal.label}' to {plural(len(proposal.roster), 'site')}.")
         if earlier := predecessor(proposal, proposals.proposals(federation)):
@@ -155,7 +157,7 @@ def propose(
     transports = {site: federation.active(site).transport for site in proposal.roster}
     for site, transport in transports.items():
         if transport == "folder":
-            say(f"Carry {proposals.mailbox(federation).tray(site)} to '{site}'.")
+            say(f"Carry {proposals.mailbox(federation).tray(site)} to '{site}', and bring back every .reply file.")
     command = "flower" if "flower" in transports.values() else "run"
     say(f"Next: `fedcausal coordinator status`, then `fedcausal coordinator {command} {proposal.label} --out results`.")
 

@@ -127,6 +127,14 @@ def serve(folder: FolderFlag = DEFAULT_FOLDER) -> None:
         service.serve(SiteDirectory(folder))
 
 
+_UNAPPROVED = {
+    "undecided": "waits for your decision. Approve or decline, then run this again before the folder goes back.",
+    "expired": "waits, as the approval has expired. Approve again, then run this again before the folder goes back.",
+    "declined": "is declined. Its reply says so, and holds no data.",
+    "closed": "is not answered, as the study is closed.",
+}
+
+
 @app.command()
 def answer(
     place: Annotated[Path, typer.Argument(metavar="FILE|FOLDER", help="Carried .request files, or one of them.")],
@@ -135,7 +143,7 @@ def answer(
     """Answer carried requests. Each .reply is written beside its request, to be inspected and carried back."""
     from protocol import link_pb2
     from protocol.envelopes import standing_words
-    from site_agent.deployment.service import answer_files
+    from site_agent.deployment.service import Unapproved, answer_files
 
     worst, idle = 0, True
     with logging_to_terminal():
@@ -144,6 +152,8 @@ def answer(
             if isinstance(outcome, FedcausalError):
                 warn(f"{path} was not answered. {outcome}")
                 worst = 2
+            elif isinstance(outcome, Unapproved):
+                say(f"Round 1 of '{outcome.label}' {_UNAPPROVED[outcome.state]}")
             elif outcome.reply:
                 say(f"Wrote {path}: the reply to round {outcome.round}.")
             elif outcome.receipt == "results":
@@ -152,6 +162,8 @@ def answer(
                 say(f"The study is closed: see `fedcausal site status`. Wrote {path}: a receipt, with no data.")
             else:
                 say(f"Wrote {path}: it holds no data, and says that this site {standing_words(outcome.standing)}.")
+                if outcome.request_digest and outcome.standing == link_pb2.UNDECIDED:
+                    say(f"Round {outcome.round} {_UNAPPROVED['undecided']}")
                 decided = outcome.standing in (
                     link_pb2.APPROVED,
                     link_pb2.UNDECIDED,

@@ -146,7 +146,7 @@ def _announce(received: "ReceivedProposal") -> None:
     if received.directory.settings.address:
         try_sync(received.directory)
     elif received.directory.settings.transport == "folder":
-        say("Run `fedcausal site answer` on the carried folder, so that the coordinator learns of it.")
+        say("Run `fedcausal site answer` on the carried folder before it goes back, so that it takes your answer.")
     else:
         say("The coordinator learns of it when its Flower run next asks this site's SuperNode.")
 

@@ -36,7 +36,10 @@ def _trips(received: ReceivedProposal, found: Preview) -> Iterator[str]:
     yield {
         "grpc": f"{rounds} The site answers them by itself, while its service runs.",
         "flower": f"{rounds} The site answers them by itself, while its SuperNode runs.",
-        "folder": f"{rounds} Each is a trip with a file, to the site and back. One more trip brings the results.",
+        "folder": (
+            f"{rounds} Each is a trip with a file, to the site and back. The first comes with the proposal, and one "
+            "more trip brings the results."
+        ),
     }[received.directory.settings.transport]
     yield "The steward can withdraw at any time. That stops further answers, and recalls nothing that has left."
 

@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from protocol import link_pb2
 from protocol.envelopes import REPLY_SUFFIX, REQUEST_SUFFIX, Proposal, digest, open_answer
 from protocol.errors import FedcausalError, FederationError, InputError
 from protocol.files import exclusively, write_atomically
-from protocol.link import MAX_PARCEL_BYTES, hello
+from protocol.link import MAX_PARCEL_BYTES, hello, version_fault
 from protocol.stored import read_limited
 from site_agent.audit.approvals import linked
 from site_agent.audit.log import Entry
@@ -116,14 +117,35 @@ def request_files(place: Path) -> list[Path]:
     return found
 
 
-def _still_kept(directory: SiteDirectory, question: link_pb2.Question) -> bool:
-    """False of a notice that the site has lost since its receipt, as after a restore from a backup."""
-    kind = question.WhichOneof("notice")
-    return not kind or kept_notice(ReceivedProposal(directory, Proposal(question.proposal)), kind) is not None
+def _reply_stands(directory: SiteDirectory, question: link_pb2.Question) -> bool:
+    """False once the steward has withdrawn, and of a receipt for a notice that is lost, as after a restore."""
+    received, kind = ReceivedProposal(directory, Proposal(question.proposal)), question.WhichOneof("notice")
+    return kept_notice(received, kind) is not None if kind else received.state() != "declined"
 
 
-def answer_files(directory: SiteDirectory, place: Path) -> Iterator[tuple[Path, link_pb2.Answer | FedcausalError]]:
-    """Write a reply beside each request that needs one. Yields the reply's path and content, or a request's fault."""
+@dataclass(frozen=True)
+class Unapproved:
+    """A first round that came with its proposal, on which the site answers nothing as things stand."""
+
+    label: str
+    state: str
+
+
+def _unapproved(directory: SiteDirectory, question: link_pb2.Question) -> Unapproved | None:
+    received = ReceivedProposal(directory, Proposal(question.proposal))
+    if not question.early or version_fault(question.hello, "the coordinator", "this site"):
+        return None
+    with suppress(FedcausalError, OSError):  # the handler reports what is wrong
+        received.file()
+        if (state := received.state()) in ("undecided", "declined", "expired", "closed"):
+            return Unapproved(received.proposal.label, state)
+    return None
+
+
+def answer_files(
+    directory: SiteDirectory, place: Path
+) -> Iterator[tuple[Path, link_pb2.Answer | Unapproved | FedcausalError]]:
+    """Write a reply beside each request that needs one. Yields the reply's path and content, or why there is none."""
     handler = Handler(directory)
     for path in request_files(place):
         try:
@@ -134,6 +156,11 @@ def answer_files(directory: SiteDirectory, place: Path) -> Iterator[tuple[Path, 
                 yield path, error
             continue
         target = path.with_suffix(REPLY_SUFFIX)
+        if unapproved := _unapproved(directory, question):
+            if unapproved.state == "declined":  # so that the run stops at once, and costs nobody another trip
+                write_atomically(target, handler.answer(sealed))
+            yield path, unapproved
+            continue
         with suppress(FedcausalError):
             earlier = open_answer(
                 read_limited(target, MAX_PARCEL_BYTES, "reply"), directory.name, directory.identity.public
@@ -142,7 +169,7 @@ def answer_files(directory: SiteDirectory, place: Path) -> Iterator[tuple[Path, 
             if (
                 (earlier.reply or earlier.receipt)
                 and (earlier.proposal_digest, earlier.request_digest) == asked
-                and _still_kept(directory, question)
+                and _reply_stands(directory, question)
             ):
                 continue
         reply = handler.answer(sealed)

@@ -1,6 +1,7 @@
 """The speed benchmarks run at tiny sizes, and stop at wrong numbers. No time is asserted."""
 
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -46,7 +47,8 @@ def test_the_stroke_benchmark_takes_in_a_tiny_hospital():
 
 
 def test_the_reference_study_takes_no_more_rounds_than_are_published():
-    whole, crude = (int(line.measured.split()[0]) for line in rounds.measure(Timer()))
+    # The next line counts trips, which is slow, and has its own test.
+    whole, crude = (int(line.measured.split()[0]) for line in islice(rounds.measure(Timer()), 2))
     assert whole <= 10 and crude <= 4
 
 
@@ -85,3 +87,9 @@ def test_bad_arguments_are_explained(arguments, capsys):
     with pytest.raises(SystemExit, match="2"):
         command.main(arguments)
     assert arguments[-1] in capsys.readouterr().err.split("error:")[1]
+
+
+@pytest.mark.slow
+def test_the_approval_of_the_reference_study_costs_no_trip():
+    *_, trips = rounds.measure(Timer())
+    assert trips.met and trips.measured.startswith(trips.goal)
