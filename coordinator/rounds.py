@@ -1,6 +1,6 @@
 """Running a study over a transport: each question goes to the sites, and their shares are added up into its replies."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Protocol
 
 from coordinator.account import Releases, record_of
@@ -9,7 +9,6 @@ from coordinator.record import Progress, StudyRecord
 from coordinator.transports import Transport
 from estimators.core.statistic import Statistic
 from estimators.study.assembly import Assembly
-from estimators.study.catalogue import Catalogue
 from estimators.study.loop import Conducted
 from estimators.study.questions import Question, Replies
 from estimators.study.replay import Replay, pack_question
@@ -19,7 +18,6 @@ from protocol import wire_pb2 as wire
 from protocol.errors import FederationError, Refused
 from protocol.plan.study import Study
 from protocol.proofs import Prover
-from protocol.secure_sum.masks import unmask
 
 
 class Questions(Protocol):
@@ -35,9 +33,13 @@ def run_study(
     transport: Transport,
     progress: Callable[[Progress], None] | None = None,
     journal: Questions | None = None,
+    replay: Replay | None = None,
 ) -> StudyRecord:
-    """With the journal of an earlier run, this sends that run's requests again, on any kind of processor."""
-    channel, releases, replay = Channel(transport, progress), Releases(), Replay(study)
+    """With the journal of an earlier run, this sends that run's requests again, on any kind of processor.
+
+    `replay` is a new one that simulated sites in this process follow.
+    """
+    channel, releases, replay = Channel(transport, progress), Releases(), replay or Replay(study)
     for _ in _rounds(study, channel, releases, replay, journal):
         pass
     assert isinstance(replay.now, Conducted)
@@ -66,9 +68,11 @@ def _rounds(
         if last:
             request.proof.CopyFrom(last[0].proof(last[1].limbs))
         prover, assembly = last = Prover(request.round), Assembly(replay.now)
+        answered = {}
         for reply in channel.exchange(request, assembly.sites):
             prover.note(reply)
-            _count(releases, assembly.question.catalogue, reply, assembly.add(reply))
+            answered[reply.site] = assembly.add(reply)
+        _count(releases, assembly, answered)
         yield (replies := assembly.replies())
         replay.advance(replies)
 
@@ -92,12 +96,13 @@ def _next_request(study: Study, number: int, replay: Replay, journal: Questions 
     return request
 
 
-def _count(releases: Releases, catalogue: Catalogue, reply: wire.Reply, answered: dict[int, Statistic]) -> None:
-    given = {(share.ask, share.label): share for share in reply.shares}
-    for position, statistic in answered.items():
-        held = {
-            one.label: round(unmask([given[position, one.label].ring], one.words)[one.size :].sum())
-            for one in catalogue.sums_at(reply.site, statistic)
-            if one.flags and len(one.sites) == 1
-        }
-        releases.add(reply.site, statistic.what, catalogue.amounts(reply.site, statistic, held))
+def _count(releases: Releases, assembly: Assembly, answered: Mapping[str, Mapping[int, Statistic]]) -> None:
+    catalogue = assembly.question.catalogue
+    for site, statistics in answered.items():
+        for position, statistic in statistics.items():
+            held = {
+                one.label: round(assembly.total(position, one)[one.size :].sum())
+                for one in catalogue.sums_at(site, statistic)
+                if len(one.sites) == 1 and one.flags
+            }
+            releases.add(site, statistic.what, catalogue.amounts(site, statistic, held))

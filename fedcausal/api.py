@@ -12,6 +12,7 @@ from coordinator.rounds import run_study
 from coordinator.transports import Transport
 from estimators.core.cohort import Cohort
 from estimators.core.findings import Note
+from estimators.study.replay import Replay
 from fedcausal.in_process import memory_federation
 from fedcausal.inputs import Data, Document, Location, as_cohorts, as_policy, as_settings, as_study, writable_folder
 from protocol.errors import InputError, near_miss
@@ -85,17 +86,18 @@ def simulate(
     if notice is not None:
         for text in notices:
             notice(text)
-    with _federation(transport, plan, cohorts, rules) as link:
-        record = run_study(plan, link, progress)
+    replay = Replay(plan)
+    with _federation(transport, plan, cohorts, rules, replay) as link:
+        record = run_study(plan, link, progress, replay=replay)
     record.notes.extend(Note("warning" if isinstance(text, Caution) else "info", str(text)) for text in notices)
     return results_of(record)
 
 
 def _federation(
-    transport: str, study: Study, cohorts: Mapping[str, Cohort], policy: Policy
+    transport: str, study: Study, cohorts: Mapping[str, Cohort], policy: Policy, replay: Replay
 ) -> AbstractContextManager[Transport]:
     if transport == "memory":
-        return nullcontext(memory_federation(study, cohorts, policy))
+        return nullcontext(memory_federation(study, cohorts, policy, replay))
     from fedcausal.processes import grpc_federation
 
     return grpc_federation(study, cohorts, policy)

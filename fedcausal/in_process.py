@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from coordinator.transports.memory import MemoryTransport
 from estimators.core.cohort import Cohort
+from estimators.study.replay import Replay
 from protocol.identity import Identity
 from protocol.plan.study import Study
 from site_agent.approval import approve_in_simulation
@@ -13,20 +14,25 @@ from site_agent.disclosure.policy import Policy
 from site_agent.site import Site
 
 
-def memory_sites(study: Study, cohorts: Mapping[str, Cohort], policy: Policy) -> dict[str, Site]:
+def memory_sites(
+    study: Study, cohorts: Mapping[str, Cohort], policy: Policy, replay: Replay | None = None
+) -> dict[str, Site]:
     """Every site of the plan, having approved it for its own cohort with throwaway keys.
 
-    The first site to get a request verifies it for all, since the check involves no site's rows.
+    The first site to get a request verifies it for all, since the check involves no site's rows. Given the
+    coordinator's `replay`, they check its proofs and requests without taking the study's steps a second time.
     """
     identities = {name: Identity.generate() for name in study.sites}
     roster = {name: identity.public for name, identity in identities.items()}
     approvals = {name: approve_in_simulation(study, roster, cohorts[name]) for name in identities}
-    shared = Transcript(next(iter(approvals.values())))
+    shared = Transcript(next(iter(approvals.values())), replay)
     return {
         name: Site(approvals[name], cohorts[name], policy, identity, AuditLog(None, identity), shared=shared)
         for name, identity in identities.items()
     }
 
 
-def memory_federation(study: Study, cohorts: Mapping[str, Cohort], policy: Policy) -> MemoryTransport:
-    return MemoryTransport({name: site.handle for name, site in memory_sites(study, cohorts, policy).items()})
+def memory_federation(
+    study: Study, cohorts: Mapping[str, Cohort], policy: Policy, replay: Replay | None = None
+) -> MemoryTransport:
+    return MemoryTransport({name: site.handle for name, site in memory_sites(study, cohorts, policy, replay).items()})

@@ -13,8 +13,8 @@ KEY_BYTES = 32
 
 def framed(*parts: str | bytes) -> bytes:
     """The parts joined, each after its length, so that no two lists of parts give the same bytes."""
-    encoded = (part.encode() if isinstance(part, str) else part for part in parts)
-    return b"".join(len(part).to_bytes(8, "big") + part for part in encoded)
+    encoded = [part.encode() if isinstance(part, str) else part for part in parts]
+    return b"".join([len(part).to_bytes(8, "big") + part for part in encoded])
 
 
 def _signed_text(purpose: str, message: bytes) -> bytes:

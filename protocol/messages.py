@@ -27,10 +27,6 @@ def unpack_numbers(packed: bytes) -> NDArray[np.float64]:
     return np.frombuffer(packed, dtype="<f8", count=len(packed) // 8)
 
 
-def mask_label(ask: int, label: str) -> str:
-    return f"{ask}/{label}"
-
-
 def pack_roster(roster: Roster) -> wire.Roster:
     hidden, shut = (
         [wire.Hidden(site=a, family=b, label=c) for a, b, c in sorted(x)] for x in (roster.hidden, roster.shut)

@@ -2,7 +2,7 @@
 
 import hashlib
 import traceback
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from estimators.core.cohort import Array, Cohort
 from estimators.core.local import Local
 from estimators.core.statistic import Statistic
+from estimators.study.layout import Key, Layout
 from estimators.study.questions import Question
 from estimators.study.statements import pack_statement
 from protocol import messages, proofs
@@ -20,7 +21,7 @@ from protocol.secure_sum.authenticator import Authenticator
 from protocol.secure_sum.masks import Masker
 from protocol.version import WIRE_VERSION
 from site_agent.approval import Approval, cohort_digest
-from site_agent.audit.ledger import Ledger, traced_in
+from site_agent.audit.ledger import Ledger
 from site_agent.audit.log import AuditLog
 from site_agent.checking.checker import Arrival, Checker, arrival_of
 from site_agent.checking.store import RoundStore
@@ -35,6 +36,8 @@ class _Turn:
 
     reply: wire.Reply
     entry: dict[str, Any]
+    cleared: dict[Key, Array] = field(default_factory=dict)  # the sums that are to leave, not yet masked
+    traced: int = 0  # the traceable numbers of this reply and all before it
 
     def refuse(self, step: str, refusal: Refused) -> None:
         self.reply.refusals.add(step=step, rule=refusal.rule, variables=refusal.variables)
@@ -113,7 +116,7 @@ class Site:
         return reply, turn.entry
 
     def _respond(self, turn: _Turn, verified: Round) -> None:
-        question = verified.assembly.question
+        question = verified.question
         gate = self._gate_for(question)
         if verified.number == 1:
             turn.reply.signed_key = self._masker.signed_key
@@ -125,20 +128,22 @@ class Site:
         else:
             if question.screening:
                 self._screen(turn, gate)
-            for position, (statistic, numbers) in enumerate(question.asks.items()):
+            turn.traced = self._ledger.traced_before(verified.number)
+            for position, statistic in question.asks_at(self.name).items():
                 try:
-                    self._answer(turn, verified.number, position, statistic, numbers, gate)
+                    self._answer(turn, position, statistic, question.asks[statistic], gate)
                 except Refused as refusal:
                     turn.refuse(statistic.step, refusal)
-        self._vouch(turn.reply, verified)
+        self._vouch(turn.reply, verified, self._masked(turn, question.layout))
 
     def _gate_for(self, question: Question) -> Gate:
         catalogue = question.catalogue
         if self._gate is None or self._gate.catalogue is not catalogue:
             self._gate = gate = Gate(catalogue, self._cohort, self._policy)
             self._local = replace(self._local, cohort=gate.cohort, kept={}, jitter=gate.jitter)
-        pairs = [(float(mean), float(sd)) for mean, sd in question.scales.reshape(-1, 2)]
-        self._local = replace(self._local, scales=dict(zip(catalogue.moments.names, pairs, strict=False)))
+        scales = dict(zip(catalogue.moments.names, map(tuple, question.scales.reshape(-1, 2).tolist()), strict=False))
+        if scales != self._local.scales:
+            self._local = replace(self._local, scales=scales)
         return self._gate
 
     def _screen(self, turn: _Turn, gate: Gate) -> None:
@@ -148,31 +153,23 @@ class Site:
         turn.entry["items"] = [f"{item.title} ({why})" for item, why in gate.spending.withheld.items()]
         turn.entry["hidden"] = sorted(label for _, label in gate.statement.hidden | gate.statement.shut)
 
-    def _answer(
-        self, turn: _Turn, number: int, position: int, statistic: Statistic, numbers: Array, gate: Gate
-    ) -> None:
-        catalogue = gate.catalogue
-        if not (catalogue.claims_at(self.name, statistic) or catalogue.sums_at(self.name, statistic)):
-            return
-        traced = self._ledger.traced_before(number) + traced_in(turn.entry)
+    def _answer(self, turn: _Turn, position: int, statistic: Statistic, numbers: Array, gate: Gate) -> None:
         # Read-only, since the replay goes on from these very numbers, and other simulated sites use them.
         numbers = np.asarray(numbers, dtype=float).view()
         numbers.flags.writeable = False
         try:
-            released = gate.release(statistic, self._local, numbers, traced)
+            released = gate.release(statistic, self._local, numbers, turn.traced)
         except Refused:
             raise
         except Exception:
             # An exception's text can quote a cell, so it stays in the site's log.
             raise Refused("failed", detail=traceback.format_exc()) from None
-        shares = []
-        for cleared in released:
-            one, label = cleared.sum, messages.mask_label(position, cleared.sum.label)
-            ring = self._masker.mask(cleared.numbers, one.sites, turn.reply.request_digest, label, one.words)
-            shares.append(wire.Share(ask=position, label=one.label, ring=ring))
-        turn.reply.shares.extend(shares)
+        for one in released:
+            self._masker.check(one.numbers, one.sum.sites, one.sum.words)
+        turn.cleared |= {(position, one.sum.label): one.numbers for one in released}
         about = {"step": statistic.step, "what": statistic.what}
-        sizes = catalogue.amounts(self.name, statistic, {one.sum.label: one.held for one in released})
+        sizes = gate.catalogue.amounts(self.name, statistic, {one.sum.label: one.held for one in released})
+        turn.traced += sum(size for (_, traceable), size in sizes.items() if traceable)
         turn.entry["released"] += [
             about | {"numbers": size, "masked": masked, "attributable": traceable}
             for (masked, traceable), size in sizes.items()
@@ -180,11 +177,23 @@ class Site:
         if withheld := sum(one.held * one.sum.size // one.sum.flags for one in released if one.held):
             turn.entry["withheld"].append(about | {"numbers": withheld})
 
-    def _vouch(self, reply: wire.Reply, verified: Round) -> None:
-        """Add what lets the other sites verify this reply when the coordinator relays it."""
+    def _masked(self, turn: _Turn, layout: Layout) -> list[tuple[Key, bytes]]:
+        """The shares of all that was cleared. Nothing leaves of a refused sum, so the others' masks stay on it."""
+        shares, cleared = [], turn.cleared
+        for label, sites, words, sizes in layout.bundles.get(self.name, ()):
+            if not cleared.keys().isdisjoint(sizes):
+                sums = [cleared[key] if key in cleared else np.zeros(size) for key, size in sizes.items()]
+                masked = self._masker.mask(sums, sites, turn.reply.request_digest, label, words)
+                shares += [(key, share) for key, share in zip(sizes, masked, strict=True) if key in cleared]
+        return shares
+
+    def _vouch(self, reply: wire.Reply, verified: Round, shares: list[tuple[Key, bytes]]) -> None:
+        """Add the shares, and what lets the other sites verify this reply when the coordinator relays it."""
+        for (position, label), share in sorted(shares, key=lambda one: one[0][0]):
+            reply.shares.add(ask=position, label=label, ring=share)
         words = proofs.words_of(proofs.testimony(reply, verified.number))
         if words:
             reply.signature = proofs.sign(words, self._identity, self._approval.run, verified.digest)
         if proofs.is_tagged(verified.number):
-            shares = [(verified.assembly.places[one.ask, one.label].start, one.ring) for one in reply.shares]
-            reply.tag = Authenticator(self._checker.common_key, verified.digest).tag(self.name, words, shares)
+            authenticator = Authenticator(self._checker.common_key, verified.digest)
+            reply.tag = authenticator.tag(self.name, words, verified.question.layout.joined(shares))

@@ -1,6 +1,6 @@
 """Everything that a plan can ask of its sites. The coordinator and each site derive the same catalogue."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import NamedTuple
@@ -14,8 +14,12 @@ from estimators.study.attribution import Attribution
 from estimators.study.baseline import Baseline, RowCounts, pooled_baseline
 from estimators.study.needs import needs_of
 from estimators.study.strand import Run, Strand
+from protocol import wire_pb2 as wire
+from protocol.messages import pack_roster
 from protocol.plan.study import Study
 from protocol.roster import CROWD, Roster
+
+Amounts = Mapping[tuple[bool, bool], int]  # numbers, by whether they are masked and whether they are traceable
 
 
 class Claim(NamedTuple):
@@ -70,6 +74,8 @@ class Catalogue:
         self.statistics: Mapping[str, Statistic] = MappingProxyType(
             {step: one for step, one in statistics.items() if step not in roster.skipped or self.is_needed(step)}
         )
+        self._sums: dict[Statistic, dict[str, list[Sum]]] = {}
+        self._amounts: dict[tuple[str, Statistic], Amounts] = {}
 
     def _scales(self) -> Task[Scales]:
         """Those of all outcomes. A later outcome whose own are refused fails alone, and has placeholders here."""
@@ -81,6 +87,10 @@ class Catalogue:
     def strand_of(self, statistic: Statistic) -> Strand:
         """The outcome whose rows a statistic sums over. What describes the whole study has the first one's."""
         return self._strand_of.get(statistic.step, self.strands[0])
+
+    @cached_property
+    def packed_roster(self) -> wire.Roster:
+        return pack_roster(self.roster)
 
     @cached_property
     def needs(self) -> Mapping[Item, set[Item]]:
@@ -100,6 +110,13 @@ class Catalogue:
         )
 
     @cached_property
+    def _by_step(self) -> dict[str, Sequence[Claim]]:
+        found: dict[str, list[Claim]] = {}
+        for claim in self.claims:
+            found.setdefault(claim.statistic.step, []).append(claim)
+        return dict(found)
+
+    @cached_property
     def _by_site(self) -> dict[str, dict[str, list[Claim]]]:
         found: dict[str, dict[str, list[Claim]]] = {site: {} for site in self.study.sites}
         for claim in self.claims:
@@ -113,21 +130,43 @@ class Catalogue:
             return self._by_site[site].get(statistic.step, ())
         return [claim for claims in self._by_site[site].values() for claim in claims]
 
-    def sums_at(self, site: str, statistic: Statistic) -> list[Sum]:
+    def _sums_by_site(self, statistic: Statistic) -> dict[str, list[Sum]]:
+        """It has every site whose rows the statistic holds, even if only in its traces."""
+        if statistic not in self._sums:
+            if statistic.step in self.statistics:
+                claims = self._by_step.get(statistic.step, ())
+            else:
+                claims = [Claim(statistic, one, True) for one in statistic.sums]
+            found: dict[str, list[Sum]] = {}
+            for _, one, travels in claims:
+                for site in one.sites:
+                    found.setdefault(site, []).extend([one] * travels)
+            self._sums[statistic] = found
+        return self._sums[statistic]
+
+    def involved(self, statistic: Statistic) -> Container[str]:
+        return self._sums_by_site(statistic).keys()
+
+    def sums_at(self, site: str, statistic: Statistic) -> Sequence[Sum]:
         """The sums of a statistic that a site contributes to."""
-        if statistic.step not in self.statistics:
-            return [one for one in statistic.sums if site in one.sites]
-        return [claim.sum for claim in self.claims_at(site, statistic) if claim.travels]
+        return self._sums_by_site(statistic).get(site, ())
 
     def traceable(self, site: str) -> list[Claim]:
         """Everything that can be traced to a site, and so counts against its budget."""
         return [claim for claim in self.claims_at(site) if claim.sum.traceable]
 
-    def amounts(self, site: str, statistic: Statistic, held: Mapping[str, int]) -> dict[tuple[bool, bool], int]:
-        """How many numbers one reply releases, by whether they are masked and whether they are traceable.
+    def amounts(self, site: str, statistic: Statistic, held: Mapping[str, int]) -> Amounts:
+        """How many numbers one reply releases.
 
         `held` says, by label, how many flags of a sum were set. The results, preview and audit log all count here.
         """
+        if any(held.values()):
+            return self._count(site, statistic, held)
+        if (site, statistic) not in self._amounts:
+            self._amounts[site, statistic] = self._count(site, statistic, {})
+        return self._amounts[site, statistic]
+
+    def _count(self, site: str, statistic: Statistic, held: Mapping[str, int]) -> Amounts:
         sizes: dict[tuple[bool, bool], int] = {}
         for one in self.sums_at(site, statistic):
             kept = 1 - held.get(one.label, 0) / one.flags if one.flags and len(one.sites) == 1 else 1

@@ -1,7 +1,8 @@
 """One round of a study, apart from how it travels: what the sites are asked, and what their replies add up to."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from estimators.core.cohort import Array
 from estimators.core.statistic import Statistic
 from estimators.core.tasks import Sums
 from estimators.study.catalogue import Catalogue
+from estimators.study.layout import Layout
 
 
 class Objection(NamedTuple):
@@ -54,7 +56,7 @@ class Question:
     asks: Mapping[Statistic, Array]  # each with its numbers
     scales: Array  # the federation's mean and standard deviation of each number, once they are known
 
-    @property
+    @cached_property
     def sites(self) -> list[str]:
         """Those that must reply."""
         if self.screening:
@@ -62,6 +64,18 @@ class Question:
         rosters = {one.sites for statistic in self.asks for one in (*statistic.sums, *statistic.traces)}
         involved = set[str]().union(*rosters)
         return [site for site in self.catalogue.sites if site in involved]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.asks)
+
+    @cached_property
+    def _involved(self) -> list[tuple[Statistic, Container[str]]]:
+        return [(statistic, self.catalogue.involved(statistic)) for statistic in self.asks]
+
+    def asks_at(self, site: str) -> dict[int, Statistic]:
+        """Those that hold the site's rows, by their position in the request."""
+        return {position: statistic for position, (statistic, sites) in enumerate(self._involved) if site in sites}
 
 
 @dataclass

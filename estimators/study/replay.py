@@ -43,7 +43,7 @@ def pack_question(study: Study, number: int, question: Question) -> wire.Request
         version=WIRE_VERSION,
         plan_digest=study.digest,
         round=number,
-        roster=messages.pack_roster(question.catalogue.roster),
+        roster=question.catalogue.packed_roster,
         scales=messages.pack_numbers(question.scales),
         asks=[wire.Ask(step=one.step, numbers=messages.pack_numbers(at)) for one, at in question.asks.items()],
         screening=question.screening,
@@ -108,6 +108,11 @@ class Replay:
         """The next question, or the study's end."""
         return self._runs[0].now
 
+    @property
+    def rounds(self) -> int:
+        """How many rounds' replies it has had."""
+        return len(self._history)
+
     def advance(self, replies: Replies) -> None:
         run = self._runs[0]
         self._history.append((run.steps, replies))
@@ -153,7 +158,7 @@ def _fault(run: _Run, request: wire.Request, others: Sequence[_Run]) -> Refused 
     question = run.now
     if not isinstance(question, Question):
         return Refused("wrong_step", detail="the study has ended")
-    if request.roster != messages.pack_roster(question.catalogue.roster):
+    if request.roster != question.catalogue.packed_roster:
         return Refused("wrong_roster", detail="it does not follow from the sites' signed statements")
     if request.screening != question.screening or [ask.step for ask in request.asks] != run.steps:
         due = "screening" if question.screening else ", ".join(run.steps or ())
@@ -162,6 +167,8 @@ def _fault(run: _Run, request: wire.Request, others: Sequence[_Run]) -> Refused 
     names = [("scales", "the means and spreads of the numbers"), *((one.step, one.what) for one in question.asks)]
     sent = [request.scales, *(ask.numbers for ask in request.asks)]
     for place, ((step, what), packed, own) in enumerate(zip(names, sent, run.vectors, strict=True)):
+        if packed == messages.pack_numbers(own):
+            continue
         if len(packed) != 8 * len(own):
             return Refused("wrong_number", [step], f"{what}: {len(packed) // 8} numbers came, not {len(own)}")
         given = messages.unpack_numbers(packed)

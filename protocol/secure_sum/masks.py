@@ -2,13 +2,15 @@
 
 Two neighbouring sites agree on a key (X25519) and expand it (HKDF, then AES in counter mode) into a mask as long as
 the vector. One adds the mask and the other subtracts it, so the masks cancel in the total over all contributors and in
-no smaller total. Each request has its own keys, and each sum in it its own nonce, which depends on the label and the
-contributors. So a mask never covers other content.
+no smaller total. Each request has its own keys. Its sums over the same contributors lie end to end in one vector, which
+has its own nonce, from its label, its contributors and the sums' sizes. So a mask never covers other content.
 """
 
 import hashlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -23,7 +25,8 @@ from protocol.secure_sum import ring
 
 _KEY_PURPOSE = "mask key"
 _HASH = SHA256()
-_STRETCH = 2**14  # limbs
+_STRETCH = 2**13  # limbs
+_ZERO = np.zeros(1)
 # The other four bytes of AES's block count through the mask, which is enough for 64 GB.
 _NONCE_BYTES = 12
 # The same key is put to many simulated sites in one process, and the answer depends on nothing but the arguments.
@@ -75,27 +78,36 @@ class _Streams:
             raise Refused("bad_key", detail="two sums of one request would have the same mask")
         return nonce
 
-    def cipher(self, pair_key: bytes, nonce: bytes) -> CipherContext:
-        if pair_key in self._ciphers:
-            self._ciphers[pair_key].reset_nonce(nonce)
-        else:
-            key = HKDFExpand(_HASH, KEY_BYTES, self._context).derive(pair_key)
-            self._ciphers[pair_key] = Cipher(algorithms.AES(key), modes.CTR(nonce)).encryptor()
-        return self._ciphers[pair_key]
+    def ciphers(self, pair_keys: Sequence[bytes], nonce: bytes) -> list[CipherContext]:
+        mode = modes.CTR(nonce)
+        for pair_key in pair_keys:
+            if pair_key in self._ciphers:
+                self._ciphers[pair_key].reset_nonce(nonce)
+            else:
+                key = HKDFExpand(_HASH, KEY_BYTES, self._context).derive(pair_key)
+                self._ciphers[pair_key] = Cipher(algorithms.AES(key), mode).encryptor()
+        return [self._ciphers[pair_key] for pair_key in pair_keys]
 
 
-def _with_streams(limbs: ring.Limbs, ciphers: Sequence[tuple[CipherContext, bool]]) -> ring.Limbs:
-    """Add or subtract each cipher's stream, a stretch at a time, so that the work stays in the cache."""
+def _with_streams(limbs: ring.Limbs, ciphers: Sequence[CipherContext], added: int) -> ring.Limbs:
+    """Add the first ciphers' streams and subtract the rest, a stretch at a time, so that it all stays in the cache."""
     flat = limbs.ravel()
     for start in range(0, len(flat), _STRETCH):
         part = flat[start : start + _STRETCH]
-        # Each stream is written over the last, and `mask` is a view of it.
-        zeros, stream = bytes(4 * len(part)), bytearray(4 * len(part))
-        mask = np.frombuffer(stream, ring.LIMB)
-        for cipher, added in ciphers:
-            cipher.update_into(zeros, stream)
-            (np.add if added else np.subtract)(part, mask, out=part)
+        zeros = bytes(ring.LIMB.itemsize * len(part))
+        streams = b"".join([cipher.update(zeros) for cipher in ciphers])
+        masks = np.ndarray((len(ciphers), len(part)), ring.LIMB, streams)
+        part += masks[:added].sum(axis=0, dtype=np.int64)
+        part -= masks[added:].sum(axis=0, dtype=np.int64)
     return flat.reshape(limbs.shape)
+
+
+class _Peers(NamedTuple):
+    """A site's neighbours among the contributors to a sum."""
+
+    keys: list[bytes]
+    added: int  # the site adds the masks of this many, which come first, and subtracts the others'
+    roster_digest: bytes
 
 
 class Masker:
@@ -113,7 +125,7 @@ class Masker:
         self._public = self._private.public_key().public_bytes_raw()
         self._offered: dict[str, bytes] = {}
         self._pair_keys: dict[str, bytes] = {}
-        self._peers: dict[tuple[str, ...], list[str]] = {}
+        self._peers: dict[tuple[str, ...], _Peers] = {}
         self._streams = _Streams(b"")
 
     @cached_property
@@ -127,29 +139,41 @@ class Masker:
             if site in self._identities and self._offered.get(site) != key:
                 self._offered[site] = key
                 self._pair_keys.pop(site, None)
+        self._peers.clear()
+
+    def check(self, values: NDArray[np.float64], contributors: tuple[str, ...], words: int) -> None:
+        """Raise `Refused` for one sum, if `mask` would for any that it is among."""
+        self._peers_among(contributors)
+        ring.require_room(values, words, len(contributors))
 
     def mask(
-        self, values: ArrayLike, contributors: Sequence[str], request_digest: bytes, label: str, words: int
-    ) -> bytes:
-        """This site's share of the sum named `label`. A lone contributor's share is only encoded."""
-        peers = self._peers_among(tuple(contributors))
-        limbs = ring.encode(np.concatenate([np.asarray(values, dtype=np.float64), [0.0]]), words, len(contributors))
-        if not peers:
-            return ring.to_bytes(limbs)
-        _, roster_digest = _circle(tuple(contributors), self._plan_digest)
-        if self._streams.request_digest != request_digest:
-            self._streams = _Streams(request_digest)
-        nonce = self._streams.nonce(framed(label, roster_digest, repr(limbs.shape)))
-        ciphers = [(self._streams.cipher(self.pair_key(peer), nonce), self._site < peer) for peer in peers]
-        return ring.to_bytes(_with_streams(limbs, ciphers))
+        self, sums: Sequence[ArrayLike], contributors: Sequence[str], request_digest: bytes, label: str, words: int
+    ) -> list[bytes]:
+        """This site's share of each of the sums that go under `label`. A lone contributor's are only encoded.
 
-    def _peers_among(self, contributors: tuple[str, ...]) -> list[str]:
-        if contributors not in self._peers:
-            peers = neighbours(self._site, contributors, self._plan_digest)
+        A share's mask depends on the sizes of the other sums, and not on their values. So where a site refuses a sum,
+        it puts zeros in its place here, and must keep that share to itself.
+        """
+        peers = self._peers_among(tuple(contributors))
+        parts = [np.asarray(values, dtype=np.float64) for values in sums]
+        limbs = ring.encode(np.concatenate([one for part in parts for one in (part, _ZERO)]), words, len(contributors))
+        ends = [0, *accumulate(share_bytes(len(part), words) for part in parts)]
+        if peers.keys:
+            if self._streams.request_digest != request_digest:
+                self._streams = _Streams(request_digest)
+            nonce = self._streams.nonce(framed(label, peers.roster_digest, repr((words, ends))))
+            limbs = _with_streams(limbs, self._streams.ciphers(peers.keys, nonce), peers.added)
+        shares = ring.to_bytes(limbs)
+        return [shares[start:end] for start, end in pairwise(ends)]
+
+    def _peers_among(self, contributors: tuple[str, ...]) -> _Peers:
+        if (known := self._peers.get(contributors)) is None:
+            peers = neighbours(self._site, contributors, self._plan_digest)[::-1]
             if not self._identities.keys() >= {*contributors} - {self._site}:
                 raise Refused("bad_key", detail="a contributor is not on the approved roster")
-            self._peers[contributors] = peers
-        return self._peers[contributors]
+            keys, added = [self.pair_key(peer) for peer in peers], sum(self._site < peer for peer in peers)
+            known = self._peers[contributors] = _Peers(keys, added, _circle(contributors, self._plan_digest)[1])
+        return known
 
     def pair_key(self, peer: str) -> bytes:
         """The secret that this site shares with one other. It is only ever used to derive further keys."""
@@ -182,12 +206,11 @@ def _added(shares: Sequence[bytes], words: int) -> ring.Limbs:
 
 def unmask(shares: Sequence[bytes], words: int) -> NDArray[np.float64]:
     """The total of all contributors' values. Anything less than one share from each is an error, never a number."""
-    return opened(_added(shares, words))
+    return cancelled(ring.decode(_added(shares, words)))
 
 
-def opened(limbs: ring.Limbs) -> NDArray[np.float64]:
-    """As `unmask`, of shares that have been added already."""
-    numbers = ring.decode(limbs)
+def cancelled(numbers: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A decoded total, without the zero at its end."""
     if numbers[-1] != 0:
         raise FederationError(
             "The masks of a sum did not cancel: a site's share is missing, or a site approved the study anew while it "

@@ -2,9 +2,11 @@
 
 A vector of n numbers is held as an int64 array of shape (2 words, n): 32-bit limbs, the least significant first. The
 spare bits let millions of vectors be added or subtracted before the carries are passed up, once, by `reduce`.
+As bytes, the numbers follow one another, each a little-endian integer.
 """
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -28,15 +30,20 @@ def _unit(words: int) -> float:
     return 2.0 ** (_LIMB_BITS * words)
 
 
+def require_room(numbers: NDArray[np.float64], words: int, addends: int) -> None:
+    """The numbers must be small enough that `addends` such vectors cannot wrap."""
+    # Written so that NaN fails it too. A quarter, not a half, leaves room for the rounding of this very bound.
+    if not np.abs(numbers).max(initial=0) < _unit(words) / (4 * addends):
+        raise Refused("overflow", detail="a sum is not finite, or is too large for the masked ring")
+
+
 def encode(values: ArrayLike, words: int, addends: int = 1) -> Limbs:
-    """The values rounded to the ring's step. They must be small enough that `addends` such vectors cannot wrap."""
+    """The values rounded to the ring's step."""
     unit = _unit(words)
     numbers = np.asarray(values, dtype=np.float64)
     if numbers.ndim != 1:
         raise ValueError(f"only a vector can be encoded, not an array of shape {numbers.shape}")
-    # Written so that NaN fails it too. A quarter, not a half, leaves room for the rounding of this very bound.
-    if not (np.abs(numbers) < unit / (4 * addends)).all():
-        raise Refused("overflow", detail="a sum is not finite, or is too large for the masked ring")
+    require_room(numbers, words, addends)
     # Scaling by a power of two, truncating and taking this difference are all exact in floating point.
     above = np.trunc(np.rint(numbers * unit) / _PLACE_VALUES[words])
     above[:-1] -= above[1:] * 2.0**_LIMB_BITS
@@ -63,9 +70,13 @@ def decode(limbs: Limbs) -> NDArray[np.float64]:
 
 
 def to_bytes(limbs: Limbs) -> bytes:
-    return reduce(limbs).astype(LIMB).tobytes()
+    return reduce(limbs).T.astype(LIMB, order="C").tobytes()
+
+
+def by_limb(flat: NDArray[Any], words: int) -> NDArray[Any]:
+    """A view with a line for each limb, of limbs that lie in the order of their bytes."""
+    return flat.reshape(-1, 2 * words).T
 
 
 def from_bytes(raw: bytes | bytearray, words: int) -> NDArray[np.uint32]:
-    """A view of the limbs, to add to or subtract from others. Uniform bytes are uniform ring elements."""
-    return np.ndarray((2 * words, len(raw) // (8 * words)), LIMB, raw)
+    return by_limb(np.frombuffer(raw, LIMB), words)

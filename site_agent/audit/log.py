@@ -63,6 +63,15 @@ def _canonical(content: dict[str, Any]) -> bytes:
     return json.dumps(content, separators=(",", ":"), allow_nan=False).encode()
 
 
+def _as_stored(entry: dict[str, Any]) -> dict[str, Any]:
+    stored: dict[str, Any] = json.loads(_canonical(entry))
+    return stored
+
+
+def _as_text(time: datetime) -> str:
+    return time.isoformat(timespec="seconds")
+
+
 def _signed(content: dict[str, Any], identity: Identity, purpose: str) -> bytes:
     content = {"format": LOG_FORMAT, **content}
     return _canonical({**content, "signature": identity.sign(purpose, _canonical(content)).hex()}) + b"\n"
@@ -196,7 +205,7 @@ class AuditLog:
     def __init__(self, path: Path | None, identity: Identity) -> None:
         self.path = None if path is None else Path(path)
         self._identity = identity
-        self._kept: list[tuple[bytes, str]] = []
+        self._kept: list[tuple[dict[str, Any], datetime]] = []
         self._stamp: dict[str, Any] = {}
         self._end = _End()
         self._turn = threading.Lock()
@@ -212,15 +221,18 @@ class AuditLog:
         return log
 
     def append(self, entry: dict[str, Any], *, successor: Identity | None = None) -> int:
-        """Record an entry, and return its number. It is then on disk; if this raises, the reply must not leave."""
-        time = datetime.now(UTC).isoformat(timespec="seconds")
-        plain = _canonical(entry | self._stamp)
+        """Record an entry, and return its number. It is then on disk; if this raises, the reply must not leave.
+
+        A log in memory keeps the entry's own lists until it is read, so the caller must leave them as they are.
+        """
+        entry, now = entry | self._stamp, datetime.now(UTC)
         if self.path is None:
-            self._kept.append((plain, time))
+            self._kept.append((entry, now))
             return len(self._kept)
+        plain = _as_stored(entry)
         with self._writing(self.path):
             self._catch_up(self.path)
-            content = {"time": time, "entry": json.loads(plain), "previous": self._end.digest}
+            content = {"time": _as_text(now), "entry": plain, "previous": self._end.digest}
             if successor is not None:
                 content["earlier_key"], self._identity = self._identity.public.hex(), successor
             line = _signed(content, self._identity, _LINE)
@@ -236,7 +248,7 @@ class AuditLog:
     def entries(self) -> list[dict[str, Any]]:
         """Every entry, verified afresh."""
         if self.path is None:
-            return [Entry(json.loads(plain), time, number) for number, (plain, time) in enumerate(self._kept, 1)]
+            return [Entry(_as_stored(one), _as_text(at), number) for number, (one, at) in enumerate(self._kept, 1)]
         with self._writing(self.path):
             self._catch_up(self.path)
             return list(verify_log(self.path, self._identity.public))

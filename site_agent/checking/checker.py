@@ -77,7 +77,7 @@ class Checker:
 
     def deal(self, verified: Round) -> bytes:
         """The common key, wrapped for the other sites, if it is this site's turn to deal it."""
-        return self._common.deal(verified.assembly.question.catalogue.sites) if verified.dealer == self._site else b""
+        return self._common.deal(verified.question.catalogue.sites) if verified.dealer == self._site else b""
 
     @property
     def common_key(self) -> bytes:

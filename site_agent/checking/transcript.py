@@ -2,6 +2,7 @@
 
 A request is accepted only if it proves what every site replied to the one before, and asks what the study's own steps
 ask after those replies. Simulated sites in one process share a transcript, and know a verified request by its digest.
+It may follow the replay of a coordinator in that process, which would take the same steps on the same totals.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from estimators.study.assembly import Assembly
-from estimators.study.questions import Replies
+from estimators.study.questions import Question
 from estimators.study.replay import Replay
 from protocol import proofs
 from protocol import wire_pb2 as wire
@@ -33,18 +34,18 @@ class Round:
 
     number: int
     digest: bytes
-    assembly: Assembly
+    question: Question
     asked: frozenset[str]
 
     @property
     def dealer(self) -> str | None:
-        return self.assembly.sites[0] if self.number == proofs.DEALING_ROUND else None
+        return self.question.sites[0] if self.number == proofs.DEALING_ROUND else None
 
 
 class Transcript:
-    def __init__(self, approval: Approval) -> None:
+    def __init__(self, approval: Approval, replay: Replay | None = None) -> None:
         self._identities, self._run = approval.identities, approval.run
-        self._replay = Replay(approval.study)
+        self._replay = replay or Replay(approval.study)
         self._proven: bytes | None = None  # the proof of the last round's replies, once the replay has had them
         self.digests: list[bytes] = []
         self.last: Round | None = None
@@ -62,8 +63,8 @@ class Transcript:
             self._take_in(self.last, request.proof, open_key)
         elif request.proof.ByteSize():
             raise Refused("wrong_total", detail="no round came before the first")
-        assembly = Assembly(self._replay.follow(request))
-        self.last, self._proven = Round(request.round, digest, assembly, frozenset(assembly.sites)), None
+        question = self._replay.follow(request)
+        self.last, self._proven = Round(request.round, digest, question, frozenset(question.sites)), None
         self.digests.append(digest)
 
     def _take_in(self, last: Round, proof: wire.Proof, open_key: Callable[[Deal], bytes]) -> None:
@@ -71,7 +72,8 @@ class Transcript:
         if packed == self._proven:
             return
         try:
-            replies = self._verified(last, proof, open_key)
+            assembly = self._verified(last, proof, open_key)
+            replies = assembly.replies() if self._replay.rounds < last.number else None
         except FederationError as error:
             raise Refused("wrong_total", detail=str(error)) from None
         if self._proven is not None:
@@ -79,13 +81,14 @@ class Transcript:
         if last.number == 1:
             self.mask_keys = {reply.site: reply.signed_key for reply in proof.replies}
         if last.dealer:
-            self.deal = Deal(last.dealer, last.assembly.question.catalogue.sites, proof.replies[0].common_key)
+            self.deal = Deal(last.dealer, last.question.catalogue.sites, proof.replies[0].common_key)
         self._proven = packed
-        with suppress(FederationError):  # the study has then ended, and no request follows from it
-            self._replay.advance(replies)
+        if replies is not None:
+            with suppress(FederationError):  # the study has then ended, and no request follows from it
+                self._replay.advance(replies)
 
-    def _verified(self, last: Round, proof: wire.Proof, open_key: Callable[[Deal], bytes]) -> Replies:
-        assembly = Assembly(last.assembly.question)
+    def _verified(self, last: Round, proof: wire.Proof, open_key: Callable[[Deal], bytes]) -> Assembly:
+        assembly = Assembly(last.question)
         words = dict.fromkeys(assembly.sites, b"")
         for reply in proof.replies:
             signed = proofs.signed_words(reply, self._identities, self._run, last.digest)
@@ -104,7 +107,7 @@ class Transcript:
                 raise Refused("wrong_total", detail="totals came before the key that would prove them")
             for reply in proof.replies:
                 assembly.add(reply)
-            return assembly.replies()
+            return assembly
         assert self.deal is not None
         limbs = proofs.unpack_totals(proof, assembly.sites, len(assembly.limbs))
         if limbs is None or not Authenticator(open_key(self.deal), last.digest).accepts(words, limbs, proof.tag):
@@ -112,4 +115,4 @@ class Transcript:
         assembly.limbs = limbs
         for reply in proof.replies:
             assembly.heed(reply)
-        return assembly.replies()
+        return assembly

@@ -137,7 +137,7 @@ def test_a_request_that_departs_from_the_study_is_refused(federation):
 def test_nothing_is_answered_after_the_studys_last_round(federation):
     federation.run()
     last = messages.parse_request(federation.traffic[-1][1])
-    assembly = Assembly(federation.sites["s0"]._checker.verify(arrival_of(federation.traffic[-1][1])).assembly.question)
+    assembly = Assembly(federation.sites["s0"]._checker.verify(arrival_of(federation.traffic[-1][1])).question)
     prover = Prover(last.round)
     for _, _, reply in federation.traffic[-len(assembly.sites) :]:
         prover.note(messages.parse_reply(reply))

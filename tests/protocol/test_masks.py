@@ -32,6 +32,11 @@ def federation(size):
     return names, maskers
 
 
+def share_of(masker, values, *use):
+    [share] = masker.mask([values], *use)
+    return share
+
+
 def test_a_signature_holds_for_one_key_purpose_and_message():
     identity = Identity.generate()
     signature = Identity.from_private_bytes(identity.private_bytes()).sign("ab", b"c")
@@ -61,30 +66,47 @@ def test_the_ring_agrees_with_whole_number_arithmetic(words):
 def test_the_masked_total_is_the_exact_total(size, words):
     names, maskers = federation(size)
     parts = np.random.default_rng(size).normal(size=(size, 12)) * np.logspace(-1, 15, 12)
-    shares = [masker.mask(part, names, REQUEST, "x", words) for masker, part in zip(maskers, parts, strict=True)]
+    shares = [share_of(masker, part, names, REQUEST, "x", words) for masker, part in zip(maskers, parts, strict=True)]
     assert {len(share) for share in shares} == {share_bytes(12, words)}
     exact = [math.fsum(column) for column in parts.T]
     np.testing.assert_allclose(unmask(shares, words), exact, rtol=4e-16, atol=size * 2.0 ** (-32 * words))
 
 
+def test_sums_masked_together_open_apart_and_a_kept_share_leaves_its_sum_masked():
+    names, maskers = federation(4)
+    sums = [[1.0, -2.0], [], [0.0], [0.0], [3.5, 4.0, 5.0]]
+    shares = list(zip(*(masker.mask(sums, names, REQUEST, "x", 4) for masker in maskers), strict=True))
+    assert [unmask(parts, 4).tolist() for parts in shares] == [[4, -8], [], [0], [0], [14, 16, 20]]
+    assert (ring.from_bytes(shares[2][0], 4) != ring.from_bytes(shares[3][0], 4)).all()
+    assert maskers[0].mask([[0, 0], *sums[1:]], names, REQUEST, "x", 4)[1:] == [parts[0] for parts in shares[1:]]
+    with pytest.raises(FederationError):
+        unmask(shares[0][1:], 4)
+
+
+def test_sums_cut_at_other_places_have_other_masks():
+    names, maskers = federation(3)
+    first, second = (b"".join(maskers[0].mask(sums, names, REQUEST, "x", 2)) for sums in ([[0], [0, 0]], [[0, 0], [0]]))
+    assert (ring.from_bytes(first, 2) != ring.from_bytes(second, 2)).all()
+
+
 def test_an_empty_vector_sums_to_an_empty_vector():
     names, maskers = federation(3)
-    assert unmask([masker.mask([], names, REQUEST, "x", 2) for masker in maskers], 2).shape == (0,)
+    assert unmask([share_of(masker, [], names, REQUEST, "x", 2) for masker in maskers], 2).shape == (0,)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -(2.0**64), 2.0**61])
 def test_a_value_that_could_wrap_the_total_is_refused(value):
     names, maskers = federation(5)
     with pytest.raises(Refused, match="overflow"):
-        maskers[0].mask([value], names, REQUEST, "x", 2)
-    assert unmask([masker.mask([-(2.0**59)], names, REQUEST, "x", 2) for masker in maskers], 2) == [-5 * 2.0**59]
+        share_of(maskers[0], [value], names, REQUEST, "x", 2)
+    assert unmask([share_of(masker, [-(2.0**59)], names, REQUEST, "x", 2) for masker in maskers], 2) == [-5 * 2.0**59]
 
 
 def test_one_share_is_uniform_noise_where_a_lone_share_is_not():
     names, maskers = federation(3)
 
     def ones(contributors):
-        share = maskers[0].mask(np.full(2000, 7.0), contributors, REQUEST, "x", 2)
+        share = share_of(maskers[0], np.full(2000, 7.0), contributors, REQUEST, "x", 2)
         return np.unpackbits(np.frombuffer(share, np.uint8)).mean()
 
     assert abs(ones(names) - 0.5) < 0.005
@@ -94,16 +116,16 @@ def test_one_share_is_uniform_noise_where_a_lone_share_is_not():
 def test_a_mask_does_not_depend_on_the_stretches_in_which_it_is_added(monkeypatch):
     names, maskers = federation(4)
     values = np.arange(1000.0)
-    whole = maskers[1].mask(values, names, REQUEST, "sum", 2)
+    whole = share_of(maskers[1], values, names, REQUEST, "sum", 2)
     monkeypatch.setattr(masks, "_STRETCH", 37)
-    assert maskers[1].mask(values, names, REQUEST, "sum", 2) == whole
+    assert share_of(maskers[1], values, names, REQUEST, "sum", 2) == whole
 
 
 def test_no_two_requests_labels_or_rosters_share_a_mask():
     names, maskers = federation(4)
     uses = [(names, REQUEST, "x"), (names, b"q" * 32, "x"), (names, REQUEST, "y"), (names[:3], REQUEST, "x")]
-    drawn = [maskers[0].mask(np.zeros(20), *use, 2) for use in uses]
-    assert maskers[0].mask(np.zeros(20), names[::-1], REQUEST, "x", 2) == drawn[0]
+    drawn = [share_of(maskers[0], np.zeros(20), *use, 2) for use in uses]
+    assert share_of(maskers[0], np.zeros(20), names[::-1], REQUEST, "x", 2) == drawn[0]
     for first, second in combinations(drawn, 2):
         assert (ring.from_bytes(first, 2) != ring.from_bytes(second, 2)).all()
 
@@ -111,21 +133,21 @@ def test_no_two_requests_labels_or_rosters_share_a_mask():
 def test_a_mask_does_not_depend_on_the_sums_before_it():
     names, maskers = federation(3)
     _, fresh = federation(3)
-    maskers[0].mask(np.zeros(6), names, REQUEST, "first", 2)
-    assert maskers[0].mask([1.0], names, REQUEST, "x", 4) == fresh[0].mask([1.0], names, REQUEST, "x", 4)
+    share_of(maskers[0], np.zeros(6), names, REQUEST, "first", 2)
+    assert share_of(maskers[0], [1.0], names, REQUEST, "x", 4) == share_of(fresh[0], [1.0], names, REQUEST, "x", 4)
 
 
 def test_two_sums_whose_nonces_clash_are_refused(monkeypatch):
     monkeypatch.setattr(masks, "_NONCE_BYTES", 0)
     names, maskers = federation(3)
-    maskers[0].mask([1.0], names, REQUEST, "x", 2)
+    share_of(maskers[0], [1.0], names, REQUEST, "x", 2)
     with pytest.raises(Refused, match="bad_key"):
-        maskers[0].mask([1.0], names, REQUEST, "y", 2)
+        share_of(maskers[0], [1.0], names, REQUEST, "y", 2)
 
 
 def test_a_total_without_one_share_is_an_error():
     names, maskers = federation(5)
-    shares = [masker.mask([place, -0.5], names, REQUEST, "x", 2) for place, masker in enumerate(maskers)]
+    shares = [share_of(masker, [place, -0.5], names, REQUEST, "x", 2) for place, masker in enumerate(maskers)]
     assert unmask(shares, 2).tolist() == [10, -2.5]
     with pytest.raises(FederationError):
         unmask(shares[1:], 2)
@@ -133,8 +155,8 @@ def test_a_total_without_one_share_is_an_error():
 
 def test_a_missing_or_foreign_share_is_an_error_and_not_a_number():
     names, maskers = federation(4)
-    shares = [masker.mask([1.0], names, REQUEST, "x", 2) for masker in maskers]
-    foreign = maskers[3].mask([1.0], names, REQUEST, "y", 2)
+    shares = [share_of(masker, [1.0], names, REQUEST, "x", 2) for masker in maskers]
+    foreign = share_of(maskers[3], [1.0], names, REQUEST, "y", 2)
     for wrong in (shares[:3], [*shares[:3], foreign], [*shares[:3], shares[3][:-1]], []):
         with pytest.raises(FederationError):
             unmask(wrong, 2)
@@ -152,13 +174,13 @@ def test_only_a_key_signed_by_the_approved_site_for_this_plan_is_used():
     ):
         maskers[0].learn({"site1": key})
         with pytest.raises(Refused, match="bad_key"):
-            maskers[0].mask([1.0], names, REQUEST, "x", 2)
+            share_of(maskers[0], [1.0], names, REQUEST, "x", 2)
 
 
 @pytest.mark.parametrize("contributors", [["site0", "site0", "site1"], ["site1", "site2"], ["site0", "stranger"]])
 def test_a_false_list_of_contributors_is_refused(contributors):
     with pytest.raises(Refused, match="bad_key"):
-        federation(3)[1][0].mask([1.0], contributors, REQUEST, "x", 2)
+        share_of(federation(3)[1][0], [1.0], contributors, REQUEST, "x", 2)
 
 
 def test_a_new_approval_has_a_new_key():
