@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import lru_cache
 
-from estimators.core.cells import Cells, Crossing, Slice
+from estimators.core.cells import Cells, Crossing, Slice, with_margins
 from estimators.core.statistic import Sum
 from protocol.plan.study import Study
 from protocol.roster import CROWD
@@ -31,6 +31,7 @@ class Attribution:
         self._across: dict[tuple[Crossing, Crossing], frozenset[str]] = {}
         self._by_table: dict[tuple[Crossing, Slice | None], frozenset[str]] = {}
         self._implied: dict[tuple[Crossing, Slice | None], Rosters] = {}
+        self._margins: dict[tuple[Crossing, Slice | None], list[tuple[Crossing, frozenset[str]]]] = {}
 
     def exposed(self, table: Crossing, within: Slice | None) -> frozenset[str]:
         """The sites whose own counts in a table could be read off the study's sums."""
@@ -43,6 +44,13 @@ class Attribution:
                     found |= without_crowd(rosters | shown).difference(*shown)
             self._by_table[table, within] = found
         return self._by_table[table, within]
+
+    def exposed_margins(self, table: Crossing, within: Slice | None) -> list[tuple[Crossing, frozenset[str]]]:
+        """Those of a table and its margins, coarsest first, that expose any site, each with its sites."""
+        if (table, within) not in self._margins:
+            found = ((one, self.exposed(one, within)) for one in with_margins(table))
+            self._margins[table, within] = [(one, sites) for one, sites in found if sites]
+        return self._margins[table, within]
 
     def exposed_across(self, table: Crossing, variables: Crossing) -> frozenset[str]:
         """The sites whose counts in a table, within the levels or bands of `variables`, follow from sums of any kind.

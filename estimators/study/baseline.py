@@ -93,16 +93,23 @@ class Baseline(Statistic):
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
         cohort = local.cohort
         arms = range(len(self._study.arms))
-        in_arm = [np.ones(cohort.size, dtype=bool)] if cohort.arm is None else [cohort.arm == arm for arm in arms]
+        in_arm = [np.arange(cohort.size)] if cohort.arm is None else [np.flatnonzero(cohort.arm == arm) for arm in arms]
         return {
             label: Summand([self._describe(local, variable, rows) for rows in in_arm])
-            for label, (sites, variable) in self._granted.items()
-            if local.site in sites
+            for label, variable in self._by_site.get(local.site, ())
         }
+
+    @cached_property
+    def _by_site(self) -> dict[str, list[tuple[str, str | None]]]:
+        found: dict[str, list[tuple[str, str | None]]] = {}
+        for label, (sites, variable) in self._granted.items():
+            for site in sites:
+                found.setdefault(site, []).append((label, variable))
+        return found
 
     def _describe(self, local: Local, variable: str | None, rows: Array) -> Sequence[float] | Array:
         if variable is None:
-            return [rows.sum()]
+            return [len(rows)]
         values = local.cohort.covariates[variable][rows]
         if self._study.covariates[variable].levels:
             return np.bincount(values, minlength=self._width(variable))

@@ -9,9 +9,11 @@ from estimators.core.design import Scales
 from estimators.core.items import Feature, Item
 from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Job, Task, attempt
+from estimators.core.timed_outcomes import PseudoOutcome
 from estimators.models.scope import other_sites, populations_of
 from estimators.study.attribution import Attribution
 from estimators.study.baseline import Baseline, RowCounts, pooled_baseline
+from estimators.study.cohorts import PADDING
 from estimators.study.needs import needs_of
 from estimators.study.strand import Run, Strand
 from protocol import wire_pb2 as wire
@@ -28,6 +30,13 @@ class Claim(NamedTuple):
     statistic: Statistic
     sum: Sum
     travels: bool
+
+
+class Preparation(NamedTuple):
+    """All that decides what becomes of a site's rows before any statistic sees them."""
+
+    roster: Roster  # with only its padding and its merged levels
+    timed: bool  # whether pseudo-outcomes are read
 
 
 class _ScaleNames(NamedTuple):
@@ -91,6 +100,12 @@ class Catalogue:
     @cached_property
     def packed_roster(self) -> wire.Roster:
         return pack_roster(self.roster)
+
+    @cached_property
+    def preparation(self) -> Preparation:
+        padded = frozenset(entry for entry in self.roster.withheld if entry[1].startswith(PADDING))
+        timed = any(isinstance(one, PseudoOutcome) for one in self.outcomes)
+        return Preparation(Roster(withheld=padded, merged=self.roster.merged), timed)
 
     @cached_property
     def needs(self) -> Mapping[Item, set[Item]]:

@@ -158,9 +158,10 @@ class Cohorts:
     together: Cohort | None  # all that any outcome has, with a column for each `Difference`; None for one outcome
 
     @classmethod
-    def of(cls, study: Study, roster: Roster, cohort: Cohort, min_cell: int) -> "Cohorts":
+    def of(cls, study: Study, roster: Roster, cohort: Cohort, min_cell: int, timed: bool = True) -> "Cohorts":
+        """Without `timed`, they have no pseudo-outcomes, which a study of hazards alone never reads."""
         if cohort.arm is None or not study.outcomes:
-            alone = with_pseudo_outcomes(cohort, study.outcome)
+            alone = with_pseudo_outcomes(cohort, study.outcome) if timed else cohort
             return cls(dict.fromkeys(study.named_outcomes, alone), cohort if len(study.outcomes) > 1 else None)
         kept: dict[str, Array] = {}
         own: dict[str | None, Cohort] = {}
@@ -173,7 +174,7 @@ class Cohorts:
                 rows = _paired(study, cohort, rows, kept, cells)
             # Padded rows count as missing: told apart from those, they would give the small count back.
             kept[name], chosen = rows, cohort.of_outcome(name, declared).without(~rows[recorded], declared.column)
-            own[name] = with_pseudo_outcomes(chosen, declared)
+            own[name] = with_pseudo_outcomes(chosen, declared) if timed else chosen
         marks = {}
         for one in differences(study):
             first, second = (

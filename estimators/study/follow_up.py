@@ -60,7 +60,7 @@ class FollowUpTable(Statistic):
         cohort, lines = local.cohort, self._lines(local.cohort)
         arms = range(len(self._study.arms))
         found = {f"arm/{at}": Summand(np.bincount(lines[cohort.arm == at], minlength=self._size)) for at in arms}
-        for time in self._times:
+        for time in self._times if self._reported else ():
             found[f"carried/{time!r}"] = Summand([carried_rows(cohort, self._study.outcome, time), cohort.size])
         return found
 

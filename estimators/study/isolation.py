@@ -6,7 +6,7 @@ and the rows that two subgroups share, whose outcomes are in the covariance of t
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from itertools import combinations
 from typing import NamedTuple
 
@@ -63,7 +63,7 @@ def held_by_two(totals: Array) -> Array:
 
 
 def _not_zero(columns: Sequence[Column], cohort: Cohort) -> Array:
-    return np.asarray(np.all([np.abs(one(cohort)) > 0 for one in columns], axis=0))
+    return reduce(np.logical_and, (np.abs(one(cohort)) > 0 for one in columns))
 
 
 def _uncommon(columns: Sequence[Column], cohort: Cohort) -> Array:
@@ -71,9 +71,12 @@ def _uncommon(columns: Sequence[Column], cohort: Cohort) -> Array:
     rows = np.ones(cohort.size, dtype=bool)
     for values in (one(cohort) for one in columns):
         rows &= (known := ~np.isnan(values))
-        if count := int(known.sum()):
-            differ = known & (values != np.partition(values[known], count // 2)[count // 2])
-            rows &= differ | (2 * differ.sum() >= count)
+        given = values if known.all() else values[known]
+        # A value that most rows share is in two neighbouring rows, or else in the first and the last.
+        if (count := len(given)) and (given[0] == given[-1] or (given[1:] == given[:-1]).any()):
+            differ = known & (values != np.partition(given, count // 2)[count // 2])
+            if 2 * np.count_nonzero(differ) < count:
+                rows &= differ
     return rows
 
 

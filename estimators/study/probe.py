@@ -5,7 +5,7 @@ under `min_cell` is then a small cell, and all parties see it. Any other total s
 """
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from math import prod
@@ -32,6 +32,34 @@ Place = tuple[Crossing, Slice | None]  # a table, over all rows or over a slice'
 
 def _blinded(counts: Array, min_cell: int, rng: np.random.Generator) -> Array:
     return np.where(counts < min_cell, counts, rng.integers(LARGE, LARGE**2, len(counts)))
+
+
+class _Tables:
+    """Counts in one cohort. Many marks pick the same rows, and most of those pick every row."""
+
+    def __init__(self, cohort: Cohort, codes: Callable[[Cohort, str], Array | None], levels: Mapping[str, int]) -> None:
+        self.cohort, self._codes, self._levels = cohort, codes, levels
+        self._rows: dict[Slice, Array | None] = {}  # None: all
+        self._whole: dict[Crossing, Array] = {}
+
+    def counts(self, crossing: Crossing, within: Slice | None) -> Array:
+        if within is not None:
+            if within not in self._rows:
+                picked = within.select(self.cohort)
+                self._rows[within] = None if picked.all() else picked
+            if (rows := self._rows[within]) is not None:
+                return self._count(crossing, rows)
+        if crossing not in self._whole:
+            self._whole[crossing] = self._count(crossing, np.ones(self.cohort.size, dtype=bool))
+        return self._whole[crossing]
+
+    def _count(self, crossing: Crossing, counted: Array) -> Array:
+        size, cells = prod(self._levels[name] for name in crossing), np.zeros(self.cohort.size, dtype=np.int64)
+        for name in sorted(crossing):
+            if (codes := self._codes(self.cohort, name)) is None:
+                return np.zeros(size)
+            cells, counted = cells * self._levels[name] + codes, counted & (codes >= 0)
+        return np.bincount(cells if counted.all() else cells[counted], minlength=size)
 
 
 class Probe(Statistic):
@@ -112,77 +140,66 @@ class Probe(Statistic):
         sizes += [(prod(self._axes(one.mark)), one.sites) for _, one in self._apart]
         return [Sum(str(number), size, sites, table(), novel=0) for number, (size, sites) in enumerate(sizes)]
 
-    def _counts(self, local: Local, crossing: Crossing, within: Slice | None) -> Array:
-        """(cells, cohorts). `local.cohort` has the rows of all outcomes together."""
-        cohorts = local.cohorts or [local.cohort]
+    def _codes(self, cohort: Cohort, name: str) -> Array | None:
+        if name not in self._responses:
+            return cohort.covariates[name]
+        return cohort.arm if name == self._arm or cohort.arm is None else self._outcomes[name].codes(cohort)
+
+    def _counts(self, together: _Tables, cohorts: Sequence[_Tables], crossing: Crossing, within: Slice | None) -> Array:
+        """(cells, cohorts). `together` has the rows of all outcomes."""
         if not crossing.isdisjoint(self._outcomes):
             strands = zip(self._catalogue.strands, cohorts, strict=True)
             own = [cohort for strand, cohort in strands if any(one.column in crossing for one in strand.outcomes)]
-            cohorts = own[:1] or [local.cohort]
-        return np.column_stack([self._cell_counts(cohort, crossing, within) for cohort in cohorts])
-
-    def _cell_counts(self, cohort: Cohort, crossing: Crossing, within: Slice | None) -> Array:
-        size = prod(self.levels[name] for name in crossing)
-        cells, counted = np.zeros(cohort.size, dtype=np.int64), within.select(cohort) if within else True
-        for name in sorted(crossing):
-            if name in self._responses and cohort.arm is None:
-                return np.zeros(size)
-            outcome = self._outcomes.get(name)
-            codes = cohort.arm if name == self._arm else outcome.codes(cohort) if outcome else cohort.covariates[name]
-            cells, counted = cells * self.levels[name] + codes, counted & (codes >= 0)  # type: ignore[operator]
-        return np.bincount(cells[np.broadcast_to(counted, cells.shape)], minlength=size)
+            cohorts = own[:1] or [together]
+        return np.array([cohort.counts(crossing, within) for cohort in cohorts]).T
 
     @cached_property
     def _roster_digest(self) -> bytes:
         return hashlib.sha256(repr(self._catalogue.roster.ordered()).encode()).digest()
 
-    def _own(self, local: Local, limits: Limits) -> Iterator[Array | None]:
-        site, size = local.site, min(cohort.size for cohort in local.cohorts or [local.cohort])
+    def _own(self, local: Local, limits: Limits) -> Iterator[Array]:
+        """The site's part of each sum that it contributes to, in their order."""
+        site, together = local.site, _Tables(local.cohort, self._codes, self.levels)
+        cohorts = [_Tables(one, self._codes, self.levels) for one in local.cohorts] or [together]
         rng = np.random.default_rng(local.private_seed(self.step, self._roster_digest))
         for atom, places in self._places.items():
-            if site not in atom:
-                yield None
-                continue
-            counts = np.concatenate([self._counts(local, *place).ravel() for place in places])
-            yield _blinded(counts, limits.min_cell if len(atom) >= CROWD else 1, rng)
-        yield from [np.array([size])] * len(self.groups)
+            if site in atom:
+                counts = np.concatenate([self._counts(together, cohorts, *place).ravel() for place in places])
+                yield _blinded(counts, limits.min_cell if len(atom) >= CROWD else 1, rng)
+        yield from (np.array([min(one.cohort.size for one in cohorts)]) for atom in self.groups if site in atom)
         for sites, within in self.spreads:
-            by = frozenset() if within else frozenset([self._arm])
-            rows = self._counts(local, by, within).min(axis=1).tolist() if site in sites else []
-            yield np.array([(count > 0, size_class(count, limits)) for count in rows])
-        cohorts = local.cohorts or [local.cohort]
+            if site in sites:
+                by = frozenset() if within else frozenset([self._arm])
+                rows = self._counts(together, cohorts, by, within).min(axis=1).tolist()
+                yield np.array([(count > 0, size_class(count, limits)) for count in rows])
         for atom, marked in self._marked.items():
-            if site not in atom:
-                yield None
-                continue
-            counts = np.concatenate(list(self._marked_counts(cohorts, (one.mark for one in marked))))
-            yield np.concatenate([_blinded(counts, limits.min_cell, rng), holding(counts, limits.min_cell, rng)])
+            if site in atom:
+                counts = np.concatenate(list(self._marked_counts(cohorts, (one.mark for one in marked))))
+                yield np.concatenate([_blinded(counts, limits.min_cell, rng), holding(counts, limits.min_cell, rng)])
         for _, (mark, sites, _) in self._apart:
-            rows = None if local.cohort.arm is None else mark.rows
-            # Only a single row is looked for, so a site blinds any more.
-            fewest = min(limits.min_cell, 2)
-            yield _blinded(self._cell_counts(local.cohort, mark.table, rows), fewest, rng) if site in sites else None
+            if site in sites:
+                counts = together.counts(mark.table, None if local.cohort.arm is None else mark.rows)
+                # Only a single row is looked for, so a site blinds any more.
+                yield _blinded(counts, min(limits.min_cell, 2), rng)
 
-    def _marked_counts(self, cohorts: Sequence[Cohort], marks: Iterable[Mark]) -> Iterator[Array]:
+    def _marked_counts(self, cohorts: Sequence[_Tables], marks: Iterable[Mark]) -> Iterator[Array]:
         @cache
         def codes(strand: int, family: tuple[Slice, ...]) -> Array:
-            cohort = cohorts[strand]
+            cohort = cohorts[strand].cohort
             return np.asarray(np.argmax([*(one.select(cohort) for one in family), np.ones(cohort.size)], axis=0))
 
         for mark in marks:
-            cohort, axes = cohorts[mark.strand], self._axes(mark)
             if not mark.families:
-                yield self._cell_counts(cohort, mark.table, mark.rows)
+                yield cohorts[mark.strand].counts(mark.table, mark.rows)
                 continue
+            cohort, axes = cohorts[mark.strand].cohort, self._axes(mark)
             arms = np.zeros(cohort.size, int) if cohort.arm is None else cohort.arm
             cells = np.ravel_multi_index([*(codes(mark.strand, one) for one in mark.families), arms], axes)
             yield np.bincount(cells, minlength=prod(axes))
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
-        own = self._own(local, Limits(*map(int, numbers)))
-        return {
-            one.label: Summand(values) for one, values in zip(self.sums, own, strict=True) if local.site in one.sites
-        }
+        own, sums = self._own(local, Limits(*map(int, numbers))), self._catalogue.sums_at(local.site, self)
+        return {one.label: Summand(values) for one, values in zip(sums, own, strict=True)}
 
     def read(
         self, sums: Sums

@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from estimators.core.cells import OUTCOME_VALUES, Crossing
+from estimators.core.cells import OUTCOME_VALUES, Cells, Crossing
 from estimators.core.cohort import Array, Cohort
 from estimators.core.outcome import Outcome
 from estimators.study.crowds import complement_order
@@ -23,6 +23,8 @@ class Counter:
         self._study, self._cohort, self._min_cell = study, cohort, min_cell
         self._outcomes = outcomes if cohort.arm is not None else ()
         self.responses = frozenset({study.treatment.column, *(outcome.column for outcome in outcomes)})
+        self._small: dict[Crossing, bool] = {}  # among all rows
+        self._tables: dict[frozenset[Crossing], list[Crossing]] = {}
 
     @cached_property
     def codes(self) -> dict[str, Array]:
@@ -54,7 +56,7 @@ class Counter:
         columns |= {outcome.column: outcome.values(cohort) for outcome in self._outcomes if outcome.has_units}
         if not columns:
             return {}
-        samples = [rows[:: 1 + len(rows) // _SAMPLE] for rows in self._by_arm(np.arange(cohort.size))]
+        samples = [rows[:: 1 + len(rows) // _SAMPLE] for rows in self._in_arms]
         tied = np.any([_has_ties(np.array([one[rows] for one in columns.values()])) for rows in samples], axis=0)
         return dict(compress(columns.items(), tied))
 
@@ -66,17 +68,32 @@ class Counter:
     def _countable(self) -> Crossing:
         return frozenset({*self.codes, *self._tied, OUTCOME_VALUES})
 
-    def _by_arm(self, rows: Array) -> list[Array]:
+    @property
+    def _in_arms(self) -> list[Array]:
         if self._cohort.arm is None:
-            return [rows]
-        arms = self._cohort.arm[rows]
-        return [rows[arms == arm] for arm in range(len(self._study.arms))]
+            return [np.arange(self._cohort.size)]
+        return [np.flatnonzero(self._cohort.arm == arm) for arm in range(len(self._study.arms))]
 
     def countable(self, table: Crossing) -> Crossing:
         return table & self._countable
 
+    def tables(self, cells: Cells) -> list[Crossing]:
+        """What can be counted of each table, coarsest first."""
+        if cells.tables not in self._tables:
+            self._tables[cells.tables] = sorted(
+                set(map(self.countable, cells.tables)), key=lambda one: (len(one), sorted(one))
+            )
+        return self._tables[cells.tables]
+
     def small(self, table: Crossing, rows: Array | None = None) -> bool:
         """Whether any cell, among these rows or all, holds from 1 to `min_cell` − 1 rows."""
+        if rows is not None:
+            return self._is_small(table, rows)
+        if table not in self._small:
+            self._small[table] = self._is_small(table, None)
+        return self._small[table]
+
+    def _is_small(self, table: Crossing, rows: Array | None) -> bool:
         return self._small_cell(table, rows) or self._few_differ(table, rows) or not self._thin.isdisjoint(table)
 
     def small_groups(self, table: Crossing, groups: Array, count: int, ordered: bool = False) -> Array:
@@ -96,29 +113,34 @@ class Counter:
         columns = [self._tied[name] for name in table if name in self._tied]
         if not columns:
             return False
-        places = np.arange(self._cohort.size) if rows is None else np.flatnonzero(rows)
-        groups = self._by_arm(places) if self._study.treatment.column in table else [places]
+        groups = self._in_arms if self._study.treatment.column in table else [np.arange(self._cohort.size)]
+        groups = groups if rows is None else [group[rows[group]] for group in groups]
         samples = (column[group] for column in columns for group in groups)
         known = (values[~np.isnan(values)] for values in samples)
         return any(_all_but_a_few_equal(one, self._min_cell) or _rare_of_three(one, self._min_cell) for one in known)
 
     def _small_cell(self, table: Crossing, rows: Array | None) -> bool:
-        size = self._cohort.size if rows is None else int(rows.sum())
-        cell, cells, counted = np.zeros(size, dtype=np.int64), 1, np.ones(size, dtype=bool)
         columns = [self.codes[name] for name in table.intersection(self.codes)]
-        for column in columns + (self._value_codes if OUTCOME_VALUES in table else []):
-            codes = column if rows is None else column[rows]
-            levels = int(codes.max(initial=0)) + 1
-            cell, cells, counted = cell * levels + codes, cells * levels, counted & (codes >= 0)
+        columns += self._value_codes if OUTCOME_VALUES in table else []
+        if not columns:
+            return 0 < (self._cohort.size if rows is None else int(rows.sum())) < self._min_cell
+        codes = np.array(columns if rows is None else [column[rows] for column in columns])
+        if codes.min(initial=0) < 0:
+            codes = codes[:, (codes >= 0).all(axis=0)]
+        cell, cells = np.zeros(codes.shape[1], dtype=np.int64), 1
+        for column, highest in zip(codes, codes.max(axis=1, initial=0).tolist(), strict=True):
+            cell, cells = cell * (highest + 1) + column, cells * (highest + 1)
             if cells > 2**20:
                 found, cell = np.unique(cell, return_inverse=True)
                 cells = len(found)
-        counts = np.bincount(cell[counted])
-        return bool(((counts > 0) & (counts < self._min_cell)).any())
+        counts = np.bincount(cell)
+        return bool(counts[counts < self._min_cell].any())
 
 
 def _two_valued(column: Array) -> Array | None:
     """A number that takes two values is a level in disguise."""
+    if len(set(column[:3].tolist())) > 2:
+        return None
     high = column == column.max(initial=-np.inf)
     return high.astype(np.int8) if (high | (column == column.min(initial=np.inf))).all() else None
 

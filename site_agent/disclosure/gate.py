@@ -22,7 +22,7 @@ from estimators.study.questions import Limits, Objection, Statement, size_class
 from protocol.errors import NotComputable, Refused
 from site_agent.disclosure import blurring
 from site_agent.disclosure.budget import Spending, allowance, spend
-from site_agent.disclosure.by_outcome import RulesByOutcome
+from site_agent.disclosure.by_outcome import Prepared, RulesByOutcome
 from site_agent.disclosure.evidence_rules import thin_lines
 from site_agent.disclosure.policy import Policy
 from site_agent.disclosure.sum_rules import refusal_of
@@ -38,14 +38,20 @@ class Cleared:
 
 
 class Gate:
-    """One site's rules, applied to a study under one roster."""
+    """One site's rules, applied to a study under one roster.
 
-    def __init__(self, catalogue: Catalogue, cohort: Cohort, policy: Policy) -> None:
+    `earlier` is the gate for the same study, rows and policy under another roster. It only saves counting again.
+    """
+
+    def __init__(self, catalogue: Catalogue, cohort: Cohort, policy: Policy, earlier: "Gate | None" = None) -> None:
         self.catalogue, self.policy, self._site = catalogue, policy, cohort.site
-        self.cohort = cohort.merged(catalogue.roster.merged)
+        alike = earlier is not None and earlier._prepared.preparation == catalogue.preparation
+        self._prepared: Prepared = earlier._prepared if earlier and alike else Prepared(catalogue, cohort, policy)
+        self.cohort = self._prepared.merged
         self.limits = Limits(policy.min_cell, policy.min_own_rows, policy.max_release_share)
         self.jitter = blurring.JITTER if math.isfinite(policy.max_release_share) else 0.0
-        self._rows = RulesByOutcome(catalogue, self.cohort, policy)
+        self._rows = RulesByOutcome(catalogue, self._prepared, policy)
+        self._draws: dict[tuple[bytes, str, str], Array] = {}
 
     def admit(self) -> None:
         """Whether the site may take part at all."""
@@ -70,7 +76,7 @@ class Gate:
         hidden, shut = (frozenset((x.family, x.label) for x in one) for one in (self.hidden, self._rows.shut))
         return Statement(size, self.limits, withheld, hidden, shut)
 
-    @property
+    @cached_property
     def is_settled(self) -> bool:
         """Whether the roster has all that this site withholds."""
         return not (self.statement.withheld or self.statement.hidden or self.statement.shut)
@@ -112,7 +118,7 @@ class Gate:
             raise refusal
         if not self.is_settled or (isinstance(statistic, Probe) and self.refusals):
             raise Refused("unsettled", detail="the request includes something that the site withholds")
-        scales = self.catalogue.strand_of(statistic).own_part(local.scales)
+        scales = self._rows.local_for(statistic, local).scales
         for claim in self.catalogue.claims_at(self._site, statistic) if scales else ():
             if claim.sum.traceable and not claim.sum.optional:
                 for refusal in self._rows.of(statistic).rules.isolating_terms(claim.sum, scales):
@@ -140,13 +146,19 @@ class Gate:
         isolating = local.scales and any(self._rows.of(statistic).rules.isolating_terms(one, local.scales))
         return bool(isolating) or (statistic.step, one.label) in self.spending.optional
 
+    def _draws_for(self, statistic: Statistic, one: Sum, local: Local) -> Array:
+        if (key := (local.seed, statistic.step, one.label)) not in self._draws:
+            seed = local.private_seed(f"noise {statistic.step} {one.label}")
+            self._draws[key] = np.random.default_rng(seed).standard_normal(one.size)
+        return self._draws[key]
+
     def _clear(self, statistic: Statistic, one: Sum, summand: Summand, local: Local) -> Cleared:
         numbers, evidence = np.asarray(summand.values, dtype=float).ravel(), summand.evidence
         if len(numbers) != one.size:
             raise ValueError(f"the sum '{one.label}' has {len(numbers)} numbers, not {one.size}")
         if not np.isfinite(numbers).all():
             raise Refused("overflow")
-        held = np.full(max(one.flags, 1), one.optional and self._is_withheld(statistic, one, local))
+        held = np.array([one.optional and self._is_withheld(statistic, one, local)] * max(one.flags, 1))
         if one.traceable:
             thin, rule = thin_lines(one, numbers, evidence, self.policy, self._rows.of(statistic).counter)
             if thin.any() and not one.flags:
@@ -162,8 +174,7 @@ class Gate:
                 if blur > blurring.BLUR and statistic.once:
                     draws = blurring.draws_by_value(numbers, blur * evidence.errors, local.lasting)
                 else:
-                    seed = local.private_seed(f"noise {statistic.step} {one.label}")
-                    draws = np.random.default_rng(seed).standard_normal(len(numbers))
+                    draws = self._draws_for(statistic, one, local)
                 numbers = blurring.noised(numbers, evidence.errors, draws, blur)
         if not one.flags:
             return Cleared(one, numbers)

@@ -28,9 +28,11 @@ class PrimarySuppression:
     def small_table(self, cells: Cells) -> Crossing | None:
         """A traceable table with a small count. Complements are cells of the same table, so they are covered."""
         if cells not in self._faults:
-            small = (table for table in self._tables(cells) if self._is_small(table, cells.within))
-            exposed = (one for table in small for one in self._exposed(table, cells.within))
-            self._faults[cells] = next((one for one in exposed if self._is_small(one, cells.within)), None)
+            # Rows are counted last, as most tables of most sums cannot be traced to the site at all.
+            within, tables = cells.within, self._counter.tables(cells)
+            exposed = ((table, one) for table in tables for one in self._exposed(table, within))
+            small = (one for table, one in exposed if self._is_small(table, within) and self._is_small(one, within))
+            self._faults[cells] = next(small, None)
         return self._faults[cells]
 
     def few_events_among(self, cells: Cells) -> int:
@@ -61,12 +63,9 @@ class PrimarySuppression:
             self._small[table, within] = self._counter.small(table, within.select(self._cohort) if within else None)
         return self._small[table, within]
 
-    def _tables(self, cells: Cells) -> list[Crossing]:
-        return sorted({self._counter.countable(table) for table in cells.tables}, key=lambda t: (len(t), sorted(t)))
-
     def _exposed(self, table: Crossing, within: Slice | None) -> Iterator[Crossing]:
         """The table and its margins, coarsest first, where they can be traced to this site."""
-        return (one for one in with_margins(table) if self._site in self._catalogue.attribution.exposed(one, within))
+        return (one for one, sites in self._catalogue.attribution.exposed_margins(table, within) if self._site in sites)
 
     def _families(self, already: bool) -> dict[str, dict[Slice, set[Cells]]]:
         """The slices of the site's sums: those that the roster has it hide already, or the others."""
@@ -125,13 +124,17 @@ class PrimarySuppression:
         return {pair for families in crossed for pair in combinations(sorted(families & present), 2)}
 
     def _traced(self, within: Slice, all_cells: Iterable[Cells]) -> set[Crossing]:
-        return {one for cells in all_cells for table in self._tables(cells) for one in self._exposed(table, within)}
+        return {
+            one for cells in all_cells for table in self._counter.tables(cells) for one in self._exposed(table, within)
+        }
 
     def _unmasked(self, members: Mapping[Slice, set[Cells]], traced: set[Crossing]) -> Iterator[tuple[Crossing, Array]]:
         """Masked tables that sums cut another way give away, each with the rows of a slice or of a margin of them."""
         exposed = self._catalogue.attribution.exposed_across
         all_cells = {cells.inside(None) for own in members.values() for cells in own}
-        masked = {one for cells in all_cells for table in self._tables(cells) for one in with_margins(table)} - traced
+        masked = {
+            one for cells in all_cells for table in self._counter.tables(cells) for one in with_margins(table)
+        } - traced
         for names in filter(None, with_margins(next(iter(members)).variables)):
             if tables := [table for table in masked if self._site in exposed(table, names)]:
                 margins: dict[tuple[int, ...], Array] = {}

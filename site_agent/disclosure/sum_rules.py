@@ -50,8 +50,7 @@ class SumRules:
 
     def _small_table(self, cells: Cells) -> Crossing | None:
         if cells not in self._small:
-            tables = sorted({self._counter.countable(one) for one in cells.tables}, key=lambda t: (len(t), sorted(t)))
-            self._small[cells] = next(filter(self._counter.small, tables), None)
+            self._small[cells] = next(filter(self._counter.small, self._counter.tables(cells)), None)
         return self._small[cells]
 
     def _small_full_table(self, one: Sum, products: Products) -> Crossing | None:

@@ -124,7 +124,8 @@ class HazardModel:
         sets = self.risk_sets(local)
         if (key := (self.outcome, self.design.formula)) not in local.kept:
             columns = self.design.matrix(local.cohort, local.scales).T[1:].take(sets.order, axis=1)
-            local.kept[key] = columns - columns.sum(axis=1, keepdims=True) / max(local.cohort.size, 1)
+            columns -= columns.sum(axis=1, keepdims=True) / max(local.cohort.size, 1)
+            local.kept[key] = columns
         return PartialLikelihood(sets, local.kept[key], coefficients)
 
     def step(self, local: Local, coefficients: Array, weights: Array | float = 1.0) -> tuple[float, Array, Array]:
@@ -135,8 +136,8 @@ class HazardModel:
     def closing(self, local: Local, coefficients: Array) -> Closing:
         state, clock, arms = self.at(local, coefficients), self.risk_sets(local).failed, slice(self.contrasts)
         residuals = state.residuals() if self.robust else np.zeros((self.size, 0))
-        trend = state.score(clock)[arms], state.information(clock)[arms], state.information(clock**2)[arms, arms]
-        return Closing(state.information(), residuals @ residuals.T, *trend)
+        beside, alone = (state.information(one, self.contrasts) for one in (clock, clock**2))
+        return Closing(state.information(), residuals @ residuals.T, state.score(clock)[arms], beside, alone[:, arms])
 
     def search(self, events: float) -> Generator[Array, tuple[float, Array, Array], Fit]:
         """Newton's steps from zero. Raises `FitError`."""

@@ -3,9 +3,12 @@
 At a time with d events there are d terms. In term k, row i at risk has a weight in proportion to
 (1 − 1[its event is now] k/d) exp(x_iᵀβ). With x̄ the weighted mean of the columns, the score adds up x − x̄ over the
 terms, and the information their weighted covariances.
+
+A term's totals are R + (1 − k/d) D, where D is over that time's events and R over its other rows at risk. So a column
+has only two totals for each time, however many events are tied there.
 """
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +18,17 @@ from estimators.core.cohort import Array
 _WIDEST = 300.0
 
 
+class Split(NamedTuple):
+    """(..., t) something at each time with events: for the other rows at risk, and for the rows with those events."""
+
+    others: Array
+    events: Array
+
+
 class RiskSets:
-    """Rows from the latest time to the earliest, and at each time the events last. So the rows at risk are the first
-    `end` rows, and without that time's events the first `before`. Both have one entry for each of the m events.
+    """Rows from the latest time to the earliest, and at each time the events last.
+
+    So the rows at risk at one of the t times with events are the first `at_risk`, of which the last `tied` have them.
     """
 
     def __init__(self, time: Array, event: Array) -> None:
@@ -25,38 +36,45 @@ class RiskSets:
         keys = (np.ascontiguousarray(time + 0.0).view(np.uint64) << np.uint64(1)) | (event == 0)
         self.order = np.argsort(keys)[::-1]
         keys = keys[self.order]
-        self.events = np.flatnonzero(~keys & np.uint64(1))
+        self.events = np.flatnonzero((keys & np.uint64(1)) == 0)
         own = keys[self.events]
         self.firsts = np.flatnonzero(np.append(True, own[1:] != own[:-1])[: len(own)])  # of each time, among the events
         self.tied = np.diff(self.firsts, append=len(own))
-        self.before, deaths = (np.repeat(one, self.tied) for one in (self.events[self.firsts], self.tied))
-        self.end, self.fraction = self.before + deaths, (self.events - self.before) / deaths
+        self.at_risk = self.events[self.firsts] + self.tied
+        self.staying = (self.each_term(self.at_risk) - self.events) / self.each_term(self.tied)  # (m,) each 1 − k/d
+        # Runs of rows: in turn those that join the risk set without an event, and those with one. Then the rest.
+        self._starts = np.append(0, np.column_stack([self.at_risk - self.tied, self.at_risk]))
+        self._lengths = np.diff(self._starts, append=len(time))
 
-    def totals(self, values: Array) -> Array:
-        """(..., m) each term's total of (..., n) values."""
-        running = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
-        np.cumsum(values, axis=-1, out=running[..., 1:])
-        at_risk = running.take(self.end, axis=-1)
-        if len(self.tied) == len(self.events):
-            return at_risk
-        return np.asarray((1 - self.fraction) * at_risk + self.fraction * running.take(self.before, axis=-1))
+    def each_term(self, values: Array) -> Array:
+        """(..., m) from (..., t)."""
+        return np.repeat(values, self.tied, axis=-1)
 
-    def over_terms(self, values: Array) -> Array:
-        """(n,) for each row, the (m,) values of the terms that it is in, times its share in each."""
-        size = len(self.order) + 1
-        steps = np.bincount(self.end, values * (1 - self.fraction), size)
-        steps = steps + np.bincount(self.before, values * self.fraction, size)
-        return np.asarray(np.cumsum(steps[:0:-1])[::-1])
+    def each_time(self, values: Array) -> Array:
+        """(..., t) the totals of (..., m) values over each time's terms."""
+        return values if len(self.tied) == len(self.events) else np.add.reduceat(values, self.firsts, axis=-1)
+
+    def totals(self, values: Array) -> Split:
+        """Of (..., n) values."""
+        runs = np.add.reduceat(values[..., : self._starts[-1]], self._starts[:-1], axis=-1) * (self._lengths[:-1] > 0)
+        return Split(np.cumsum(runs, axis=-1)[..., ::2], runs[..., 1::2])
+
+    def over_times(self, values: Split) -> Array:
+        """(..., n) for each row, the total of the values that apply to it at the times when it is at risk."""
+        runs = np.zeros((*values.others.shape[:-1], len(self._lengths)))
+        runs[..., :-1:2] = np.cumsum(values.others[..., ::-1], axis=-1)[..., ::-1]
+        runs[..., 1::2] = runs[..., 2::2] + values.events
+        return np.repeat(runs, self._lengths, axis=-1)
 
     @property
     def failed(self) -> Array:
         """(m,) one minus the Kaplan-Meier estimate just before each event: a clock that depends on order alone."""
-        surviving = np.cumprod((1 - self.tied / self.end[self.firsts])[::-1])
-        return np.repeat(1 - np.append(1.0, surviving)[:-1][::-1], self.tied)
+        surviving = np.cumprod((1 - self.tied / self.at_risk)[::-1])
+        return self.each_term(1 - np.append(1.0, surviving)[:-1][::-1])
 
     def log_rank(self, arms: Array) -> tuple[Array, Array]:
         """The events less those expected, and their hypergeometric covariance, for (q, n) indicators in this order."""
-        at_risk = self.end[self.firsts]
+        at_risk = self.at_risk
         shares = np.cumsum(arms, axis=1).take(at_risk - 1, axis=1) / at_risk
         weighted = shares * (self.tied * (at_risk - self.tied) / np.maximum(at_risk - 1, 1))
         excess = arms.take(self.events, axis=1).sum(axis=1) - shares @ self.tied
@@ -69,33 +87,54 @@ class PartialLikelihood:
     def __init__(self, sets: RiskSets, columns: Array, coefficients: Array) -> None:
         self._sets, self._columns = sets, columns
         predictor = coefficients @ columns
-        self._predictor = np.maximum(predictor - predictor.max(initial=0), -_WIDEST)
+        predictor -= predictor.max(initial=0)
+        self._predictor = np.maximum(predictor, -_WIDEST, out=predictor)
         self._risk = np.exp(self._predictor)
-        self._total = sets.totals(self._risk)
-        self._means = sets.totals(columns * self._risk) / self._total
+        risk, totals = sets.totals(self._risk), sets.totals(columns * self._risk)
+        # Each time's totals are taken as shares of its whole risk, so that no square of a tiny total is needed.
+        self._whole = risk.others + risk.events
+        self._totals = Split(totals.others / self._whole, totals.events / self._whole)
+        others, events = (sets.each_term(one / self._whole) for one in risk)
+        self._inverse = 1 / (others + sets.staying * events)  # (m,) the whole risk over each term's
 
     @property
     def loss(self) -> float:
-        return float(np.log(self._total).sum() - self._predictor[self._sets.events].sum())
+        logs = self._sets.tied @ np.log(self._whole) - np.log(self._inverse).sum()
+        return float(logs - self._predictor[self._sets.events].sum())
 
-    @cached_property
-    def _at_events(self) -> Array:
-        return self._columns.take(self._sets.events, axis=1)
+    def _shares(self, values: Array) -> Split:
+        """The totals of (m,) values over each time's terms, each times the share that a row has in the term."""
+        return Split(self._sets.each_time(values), self._sets.each_time(values * self._sets.staying))
+
+    def _means(self, weights: Array | float) -> Array:
+        """(p, t) the total of x̄ over each time's terms, under (m,) weights."""
+        shares = self._shares(weights * self._inverse)
+        return np.asarray(self._totals.others * shares.others + self._totals.events * shares.events)
+
+    def _moments(self, weights: Array | float) -> Split:
+        """As `_means`, with each term times the share that a row has in it, over the term's part of the risk."""
+        weights = weights * self._inverse
+        return Split(self._means(weights), self._means(weights * self._sets.staying))
+
+    def _hazards(self, values: Split) -> Array:
+        return self._sets.over_times(Split(values.others / self._whole, values.events / self._whole))
 
     def score(self, weights: Array | float = 1.0) -> Array:
         """Under further weights of the m terms."""
-        return np.asarray(((self._at_events - self._means) * weights).sum(axis=1))
+        rows = np.zeros(len(self._risk))
+        rows[self._sets.events] = weights
+        return np.asarray(self._columns @ rows - self._means(weights).sum(axis=1))
 
-    def information(self, weights: Array | float = 1.0) -> Array:
-        rows = self._risk * self._sets.over_terms(weights / self._total)
-        return np.asarray((self._columns * rows) @ self._columns.T - (self._means * weights) @ self._means.T)
+    def information(self, weights: Array | float = 1.0, first: int | None = None) -> Array:
+        """Its lines for the `first` columns, or all."""
+        rows, moments = self._risk * self._hazards(self._shares(weights * self._inverse)), self._moments(weights)
+        of_means = moments.others[:first] @ self._totals.others.T + moments.events[:first] @ self._totals.events.T
+        return np.asarray((self._columns[:first] * rows) @ self._columns.T - of_means)
 
     def residuals(self) -> Array:
         """(p, n) each row's part of the score, for the robust variance (Lin and Wei, 1989)."""
         sets = self._sets
-        found = np.array([sets.over_terms(mean / self._total) for mean in self._means])
-        found = self._risk * (found - self._columns * sets.over_terms(1 / self._total))
-        if len(sets.events):
-            average = np.add.reduceat(self._means, sets.firsts, axis=1) / sets.tied
-            found[:, sets.events] += self._at_events - np.repeat(average, sets.tied, axis=1)
+        found = self._hazards(self._moments(1.0)) - self._columns * self._hazards(self._shares(self._inverse))
+        found *= self._risk
+        found[:, sets.events] += self._columns[:, sets.events] - sets.each_term(self._means(1.0) / sets.tied)
         return np.asarray(found)
