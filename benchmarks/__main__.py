@@ -20,14 +20,18 @@ def _options(argv: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
     parser.add_argument("--stroke", type=Path, metavar="FILE", help="the International Stroke Trial's CSV file")
+    parser.add_argument(
+        "--lifelines", type=Path, metavar="PYTHON", help="an interpreter that has lifelines, for hazards"
+    )
     parser.add_argument("--clock", choices=("wall", "cpu"), default="wall", help="cpu is steadier on a busy machine")
     options = parser.parse_args(argv)
     if unknown := [name for name in options.names if name not in NAMES]:
         parser.error(f"there is no benchmark '{unknown[0]}'; choose from {', '.join(NAMES)}")
     if options.stroke is None and "stroke" in options.names:
         parser.error("the stroke benchmark needs its data: add --stroke FILE")
-    if options.stroke is not None and not options.stroke.is_file():
-        parser.error(f"there is no file {options.stroke}")
+    for path in (options.stroke, options.lifelines):
+        if path is not None and not path.is_file():
+            parser.error(f"there is no file {path}")
     return options
 
 
@@ -50,10 +54,11 @@ def main(argv: Sequence[str]) -> int:
     if not options.names and not options.stroke:
         print("Leaving out stroke, which needs --stroke FILE.", file=sys.stderr)
     lines, status, start = [], 0, time.perf_counter()
+    given = {"stroke": [options.stroke], "hazards": [options.lifelines]}
     for name, module in modules.items():
         print(f"Measuring {name} ...", file=sys.stderr)
         try:
-            for line in module.measure(Timer(options.clock), *([options.stroke] if name == "stroke" else [])):
+            for line in module.measure(Timer(options.clock), *given.get(name, [])):
                 lines.append(line)
         except WrongResult as error:
             lines.append(Line(f"`{name}`", "**failed**"))

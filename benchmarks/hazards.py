@@ -1,20 +1,39 @@
-"""`cox` on a million rows, against statsmodels' PHReg on the pooled rows."""
+"""`cox` on a million rows, against statsmodels' PHReg and lifelines' CoxPHFitter on the pooled rows."""
 
+import json
+import subprocess
 from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 from statsmodels.duration.hazard_regression import PHReg
 
 import fedcausal
-from benchmarks.agreement import agree, finished
+from benchmarks.agreement import WrongResult, agree, finished
 from benchmarks.table import Line, seconds
-from benchmarks.timing import Timer
+from benchmarks.timing import Cost, Timer
 
 GOAL = 10
 
 
-def measure(timer: Timer, rows: int = 1_000_000, sites: int = 10, covariates: int = 5) -> Iterator[Line]:
+def _lifelines(timer: Timer, python: Path, rows: pd.DataFrame) -> tuple[str, Cost]:
+    """Its name and version, and the cost of the fit alone."""
+    with TemporaryDirectory() as folder:
+        np.savez(path := Path(folder) / "rows.npz", **{str(name): column.to_numpy() for name, column in rows.items()})
+        command = [python, "-I", Path(__file__).with_name("lifelines_fit.py"), path]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise WrongResult(f"{python} could not fit the model with lifelines: {done.stderr}")
+    used = json.loads(done.stdout)
+    return f"lifelines {used['version']}", Cost(used[timer.clock], used["arm"])
+
+
+def measure(
+    timer: Timer, lifelines: Path | None = None, rows: int = 1_000_000, sites: int = 10, covariates: int = 5
+) -> Iterator[Line]:
+    """`lifelines` is a Python interpreter that has that package. Without it, statsmodels is the only peer."""
     random, names = np.random.default_rng(0), [f"X{number}" for number in range(covariates)]
     site, arm, x = (
         random.integers(sites, size=rows),
@@ -36,13 +55,16 @@ def measure(timer: Timer, rows: int = 1_000_000, sites: int = 10, covariates: in
     }
     run, columns = fedcausal.run, np.column_stack([arm, x])
     ours = timer.call(lambda: finished(run(plan, data)))
-    theirs = timer.call(lambda: PHReg(days, columns, status, strata=site, ties="efron").fit())
-    [found], ratio = ours.result.estimates.itertuples(), theirs.seconds / ours.seconds
-    pooled = [theirs.result.params[0], theirs.result.bse[0]]
+    fit = timer.call(lambda: PHReg(days, columns, status, strata=site, ties="efron").fit())
+    peers = {"statsmodels": Cost(fit.seconds, [fit.result.params[0], fit.result.bse[0]])}
+    peers.update([_lifelines(timer, lifelines, frame.assign(site=site))] if lifelines else [])
+    [found], ratio = ours.result.estimates.itertuples(), min(one.seconds for one in peers.values()) / ours.seconds
+    times = "; ".join(f"{name} {seconds(one.seconds)}" for name, one in peers.items())
+    pooled = [value for one in peers.values() for value in one.result]
     yield Line(
         f"`cox`, {rows:,} rows, {sites} sites, {covariates} covariates, times in days, in memory",
-        f"{seconds(ours.seconds)}; statsmodels {seconds(theirs.seconds)}; ratio {ratio:.1f}",
-        agree("values, the log ratio and its error,", [np.log(found.estimate), found.se], pooled, 1e-6),
-        f"ratio {GOAL}",
+        f"{seconds(ours.seconds)}; {times}{'' if lifelines else '; lifelines not run'}; ratio {ratio:.1f}",
+        agree("values, the log ratio and its error,", [np.log(found.estimate), found.se] * len(peers), pooled, 1e-6),
+        f"ratio {GOAL}, to the faster",
         ratio >= GOAL,
     )
