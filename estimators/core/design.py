@@ -13,6 +13,7 @@ from estimators.core.splines import curve_columns, curve_roughness
 from protocol.errors import NotComputable
 from protocol.plan.study import Study
 from protocol.plan.terms import Curve, Formula, Numeric, Power, Term
+from protocol.plan.variables import indicator_name
 
 Scales = Mapping[str, tuple[float, float]]
 
@@ -131,6 +132,7 @@ class Design:
         self._blocks = [_Block(term, tuple(coding.items()), _centred(term, spanned)) for term, coding in coded]
         self.names: tuple[str, ...] = ("intercept", *(name for block in self._blocks for name in self._names(block)))
         self.width = len(self.names)
+        self._gapped = {name for name in formula.variables if study.indicators_of(name)}
 
     def _names(self, block: _Block) -> list[str]:
         parts = [[p.numeric.text + (f"**{p.exponent}" if p.exponent > 1 else "")] for p in block.term.powers]
@@ -155,11 +157,39 @@ class Design:
 
     def matrix(self, cohort: Cohort, scales: Scales, arm: int | None = None) -> Array:
         """(n, width) standardised columns, with the span of the raw ones. `arm` replaces every row's treatment."""
-        return self._build(cohort, scales, arm, standardise=True)
+        return self._build(self._blocks, cohort, scales, arm, standardise=True)
 
     def raw_matrix(self, cohort: Cohort, scales: Scales, arm: int | None = None) -> Array:
         """The same columns in the covariates' own units. Only knots, and what fills gaps, depend on `scales`."""
-        return self._build(cohort, scales, arm, standardise=False)
+        return self._build(self._blocks, cohort, scales, arm, standardise=False)
+
+    def _is_plain(self, term: Term) -> bool:
+        if not term.numerics:
+            return True
+        single = len(term.powers) == 1 and term.powers[0].exponent == 1 and not (term.curves or term.categories)
+        return single and len(self._gapped.intersection(term.variables)) < 2
+
+    @cached_property
+    def plain(self) -> Array:
+        """The columns that can be built before the scales are known: levels, and numbers by themselves."""
+        return np.flatnonzero([self._is_plain(term) for term in self.terms])
+
+    def plain_matrix(self, cohort: Cohort) -> Array:
+        """Those columns in the covariates' own units, with 0 in the gaps."""
+        blocks = [block for block in self._blocks if self._is_plain(block.term)]
+        return self._build(blocks, cohort, {}, None, standardise=False)
+
+    def plain_scaling(self, scales: Scales) -> Array:
+        """The matrix that takes `plain_matrix` to the same columns of `matrix`."""
+        terms = [self.terms[column] for column in self.plain]
+        scaling = np.eye(len(terms))
+        for column, term in enumerate(terms):
+            for numeric in term.numerics:
+                mean, sd = scales[numeric.text]
+                scaling[[0, column], column] = -mean / sd, 1 / sd
+                for name in self._gapped.intersection(term.variables):
+                    scaling[terms.index(Term(categories=(indicator_name(name),))), column] = mean / sd
+        return scaling
 
     def _codes(self, name: str, cohort: Cohort, arm: int | None) -> Array:
         if name != self._treatment:
@@ -170,8 +200,9 @@ class Design:
             raise ValueError("a formula that names the treatment needs an arm at a site that has none")
         return cohort.arm
 
-    def _build(self, cohort: Cohort, scales: Scales, arm: int | None, standardise: bool) -> Array:
-        values = {numeric: mean_filled(numeric, cohort, scales) for numeric in self.formula.numerics}
+    def _build(self, blocks: list[_Block], cohort: Cohort, scales: Scales, arm: int | None, standardise: bool) -> Array:
+        numerics = dict.fromkeys(numeric for block in blocks for numeric in block.term.numerics)
+        values = {numeric: mean_filled(numeric, cohort, scales) for numeric in numerics}
         curves: dict[Curve, Array] = {}
 
         def scale(numeric: Numeric) -> tuple[float, float]:
@@ -194,11 +225,11 @@ class Design:
             for name, first in block.coding:
                 yield self._codes(name, cohort, arm) == np.arange(first, len(self._labels[name]))[:, None]
 
-        columns = np.empty((self.width, cohort.size))
+        columns = np.empty((self.width if blocks is self._blocks else len(self.plain), cohort.size))
         columns[0] = 1
         start = 1
         with np.errstate(over="ignore", invalid="ignore"):
-            for block in self._blocks:
+            for block in blocks:
                 built, *others = factors(block)
                 for other in others:
                     built = (built[:, None] * other[None]).reshape(len(built) * len(other), cohort.size)

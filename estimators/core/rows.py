@@ -1,8 +1,7 @@
 """A site's rows, a block at a time: in full for models and statistics, and behind accessors for row terms."""
 
-import weakref
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Set
+from collections.abc import Callable, Hashable, Set
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,6 @@ from estimators.core.fitted import Fitted, Numbers
 from estimators.core.outcome import Outcome
 from protocol.plan.terms import Numeric
 
-# Enough that numpy's cost per call is small, and few enough that a model's columns stay in the cache.
-BLOCK_ROWS = 8192
 # Stands for the treatment column among the things that row terms read.
 ARM = object()
 
@@ -72,6 +69,12 @@ class Batch:
     def weight(self) -> Array:
         return self.inside(None) if self.cohort.weight is None else self.cohort.weight[:, None]
 
+    def jitter(self, spread: float, seed: int) -> Any:
+        """Secret weights about 1, with this standard deviation. Each block has its own stream."""
+        if not spread:
+            return 1.0
+        return 1 + spread * 12**0.5 * (np.random.default_rng([seed, self.start]).random((self.size, 1)) - 0.5)
+
     def arm(self, arm: int) -> Array:
         if ("arm", arm) not in self._columns:
             self._columns["arm", arm] = np.asarray(self.cohort.arm == arm, dtype=float)[:, None]
@@ -95,39 +98,6 @@ class Batch:
         if key not in self.cache:
             self.cache[key] = model.evaluate(self, key[1])
         return self.cache[key]
-
-
-class _Room:
-    """Bytes for arrays that are kept only to save time. An array gives its bytes back when it is freed."""
-
-    def __init__(self, size: int) -> None:
-        self.left = size
-
-    def admits(self, array: Array) -> bool:
-        if array.nbytes > self.left:
-            return False
-        self._give(-array.nbytes)
-        weakref.finalize(array, self._give, array.nbytes)
-        return True
-
-    def _give(self, size: int) -> None:
-        self.left += size
-
-
-# One for the process, as a simulation holds many sites.
-_ROOM = _Room(160 * 10**6)
-
-
-def batches(given: Numbers) -> Iterator[Batch]:
-    """Columns are kept from one step to the next: all of a small site's, and a large site's while there is room."""
-    local = given.local
-    whole = local.cohort.size <= BLOCK_ROWS
-    for number, block in enumerate(local.cohort.blocks(BLOCK_ROWS)):
-        kept = local.kept.setdefault(("columns", number), {})
-        columns = kept if whole else dict(kept)
-        yield Batch(block, given, columns, number * BLOCK_ROWS)
-        if not whole:
-            kept.update({key: one for key, one in columns.items() if key not in kept and _ROOM.admits(one)})
 
 
 class UndeclaredReadError(Exception):

@@ -28,6 +28,7 @@ class Ask:
     done: bool = False
     result: Any = None
     error: AnalysisError | None = None
+    rounded: bool = False  # whether some site's policy rounds or blurs what the study releases
 
 
 Task = Generator[Sequence["Ask | Job[Any]"], list[Any], T]

@@ -11,6 +11,7 @@ from estimators.core.findings import Estimands, Label, Note
 from estimators.core.fitted import Fitted, ancestors, numbers_of
 from estimators.core.freedom import Freedom
 from estimators.core.tasks import Ask, Job, Sums, Task, attempt
+from estimators.engine.ahead import may_go_ahead, totals_ahead
 from estimators.engine.allocation import AllocationCheck
 from estimators.engine.answers import SHORT_FOLLOW_UP, Answer
 from estimators.engine.blocks import Block, outside_covariance
@@ -116,15 +117,23 @@ class Estimation:
             raise errors[self._blocks[0]]
         return {block: str(error) for block, error in errors.items()}
 
+    def _survey(self) -> Task[Sums]:
+        [sums] = yield [Ask(self._surveys)]
+        return sums
+
     def run(self) -> Task[Estimated]:
         total, count = self._total, len(self._labels)
+        surveyed, totals = Job(self._survey), None
+        if isinstance(self._variance, Sandwich) and may_go_ahead(total):
+            beside = [surveyed, *self._variance.beside_totals([one for one in total.models if one in self._awaited])]
+            totals = yield from totals_ahead(total, self._awaited, [self._scope.scales, *self._checks], beside)
         lost = yield from self._fit()
         table = _Table(np.full(count, np.nan), np.full((count, count), np.nan), np.ones((count, 3)), lost)
         fits = {item: item.job.result for item in self._awaited if not item.job.error}
         fitted, blocks = numbers_of(total.fitted), [block for block in self._blocks if block not in lost]
         beside = self._variance.beside_totals([model for model in total.models if model in fits])
-        sums, surveys, *_ = yield [Ask(total, fitted), Ask(self._surveys), *beside]
-        totals, sizes = total.read(sums), self._sizes.pack(fits, surveys)
+        answers = yield [*([] if totals else [Ask(total, fitted)]), *beside, surveyed]
+        totals, sizes = totals or total.read(answers[0]), self._sizes.pack(fits, answers[-1])
         means = {block: block.means(totals) for block in blocks if block.home is None}
         for block, found in means.items():
             table.values[self._places[block]] = [found[x].value if x in found else np.nan for x in block.labels]

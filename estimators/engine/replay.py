@@ -8,7 +8,8 @@ import numpy as np
 from estimators.core.cohort import Array
 from estimators.core.fitted import Fitted, Numbers, ancestors, inputs_of
 from estimators.core.local import Local
-from estimators.core.rows import Batch, batches
+from estimators.core.passes import batches
+from estimators.core.rows import Batch
 from estimators.engine.quasi_newton import Refits, refit
 from estimators.engine.replicates import Resampler, Scheme
 from estimators.models.crossfit import Export, Learner

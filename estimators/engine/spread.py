@@ -16,7 +16,8 @@ from estimators.core.evidence import Evidence, Summand
 from estimators.core.fitted import Numbers, ancestors
 from estimators.core.items import JOINT, Feature
 from estimators.core.local import Local
-from estimators.core.rows import Batch, batches
+from estimators.core.passes import batches
+from estimators.core.rows import Batch
 from estimators.core.statistic import Statistic, Sum
 from estimators.engine.parts import Layout, Part, crossed_families
 from estimators.engine.survey import SiteCrossProducts, cross_products

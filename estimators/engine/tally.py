@@ -11,7 +11,7 @@ from estimators.core.dual import value_of
 from estimators.core.evidence import Evidence, Summand
 from estimators.core.fitted import Numbers, ancestors, gathered, inputs_of
 from estimators.core.local import Local
-from estimators.core.rows import batches
+from estimators.core.passes import batches
 from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Ask, Job, SitesRefused, Task
 from estimators.engine.parts import Part, Tracker, trace

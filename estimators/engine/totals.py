@@ -13,7 +13,7 @@ from estimators.core.dual import Dual, as_dual
 from estimators.core.evidence import Evidence, Summand
 from estimators.core.fitted import Numbers, ancestors, inputs_of
 from estimators.core.local import Local
-from estimators.core.rows import batches
+from estimators.core.passes import batches
 from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Sums
 from estimators.engine.parts import Layout, Part, Tracker
@@ -47,6 +47,15 @@ class Totals:
             for model in term.models:
                 if (slopes := self.slopes.get((part, name, model))) is not None:
                     into[model] = into.get(model, 0.0) + gradient[:, term.start : term.start + term.width] @ slopes
+
+    def moved(self, steps: Mapping[Model, Array]) -> "Totals":
+        """After short steps of some models' coefficients."""
+        values = {part: one.copy() for part, one in self.values.items()}
+        for (part, name, model), slopes in self.slopes.items():
+            if model in steps:
+                term = self.layouts[part].terms[name]
+                values[part][term.start : term.start + term.width] += slopes @ steps[model]
+        return replace(self, values=values)
 
     def upstream_of(self, model: Model, loading: Array, into: dict[Model, Array]) -> None:
         """Pass a model's loading on to the models that its score depends on."""

@@ -188,6 +188,10 @@ class Classifier(Model):
         sizes = {str(own): np.array([used.sum(), weights.sum()])}
         return sizes | {self._level_labels[name, own]: counts for name, counts in levels.items()}
 
+    def tallied(self, batch: Batch) -> tuple[Any, Any]:
+        weights = self.row_weights(batch)
+        return weights, weights * (np.arange(1, self.count)[:, None] == self.observed(batch)).T
+
     def start(self, census: Sums) -> tuple[int, Array]:
         if self.classes is None:
             rows, counts = census["arms"][0], census["arms"][None, 1:]

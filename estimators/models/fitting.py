@@ -12,15 +12,16 @@ from estimators.core.cohort import Array
 from estimators.core.evidence import Evidence, Summand
 from estimators.core.fitted import Numbers, ancestors, gathered, inputs_of, numbers_of
 from estimators.core.local import Local
-from estimators.core.rows import batches
+from estimators.core.passes import batches
 from estimators.core.statistic import Statistic, Sum
-from estimators.core.tasks import Ask, Job, SitesRefused, Sums, Task
+from estimators.core.tasks import Ask, Job, Sums, Task
 from estimators.models.intercepts import OwnPart, intercept_shifts
-from estimators.models.newton import Fit, FitError, newton, penalties_of, runaway
+from estimators.models.newton import Fit, FitError, Pace, newton, penalties_of
 from estimators.models.scores import Census, Scores, own_census, revealing
-from estimators.models.secant import Curvature, Gradient, Secant, small_step
+from estimators.models.search import Search
+from estimators.models.secant import Curvature, Gradient, small_step
 from estimators.models.specification import Specification
-from protocol.errors import AnalysisError
+from protocol.roster import CROWD
 
 
 class Fitter:
@@ -38,7 +39,10 @@ class Fitter:
             self.scores = Gradient(model, f"{step}/scores")
             self.last_scores = Curvature(model, f"{step}/last-information", model.sites)
         self.report = _InPlace(self, f"{step}/in-place")
-        self.job: Job[Fit] = Job(self._run)
+        # Done once only a short step should be left, so that totals can travel with that step.
+        self.nearly: Job[Search] = Job(self._approach)
+        self.job: Job[Fit] = Job(self._report if model.in_place else self._finish)
+        self._own_intercepts = 0
         # The information at the final coefficients rides along with the totals, which saves a Newton round.
         self.informed: Job[Fit] = Job(self._inform)
 
@@ -49,42 +53,40 @@ class Fitter:
             return [self.report] * self.model.exported
         return list(dict.fromkeys([self.census, *filter(None, [self._guide]), self.scores, self.last_scores]))
 
-    def _run(self) -> Task[Fit]:
+    def _report(self) -> Task[Fit]:
+        upstream = yield from gathered(self._parents, self._scales)
+        [sums] = yield [Ask(self.report, upstream)]
+        return self.report.read(sums)
+
+    def _approach(self) -> Task[Search]:
         model, counted_at = self.model, np.empty(0)
-        if model.in_place:
-            upstream = yield from gathered(self._parents, self._scales)
-            [sums] = yield [Ask(self.report, upstream)]
-            return self.report.read(sums)
         if self.census.fitted:
             counted_at = yield from gathered(self.census.fitted, self._scales)
-        # The census needs no columns, so it travels with the request for the scales.
-        awaited = [item.job for item in self._parents if item.awaited]
-        census, *_ = yield [Ask(self.census, counted_at), self._scales, *awaited]
-        upstream = numbers_of(self._parents)
-        rows, own_intercepts, start = self.census.read(census)
-        steps, step, secant, guide = newton(model, start, rows, small_step if self._guide else None), None, None, None
-        while True:
-            try:
-                numbers = next(steps) if step is None else steps.send(step)
-            except StopIteration as stop:
-                return replace(stop.value, own_intercepts=own_intercepts)
-            asked = [self.scores, *([self._guide] if self._guide and step is None else [])]
-            try:
-                sums, *first = yield [Ask(one, np.concatenate([numbers, upstream])) for one in asked]
-            except SitesRefused as refusal:
-                if step is not None and set(refusal.rules.values()) == {"overflow"}:
-                    raise AnalysisError(f"{runaway(model, numbers)} {refusal}") from None
-                raise
-            guide = asked[1].read(first[0]).information if first else guide
-            # A search that starts again, under a penalty, forgets the last one.
-            if guide is not None and numbers is start:
-                secant = Secant(model, guide)
-            step = secant.step(numbers, sums) if secant else self.scores.read(sums)
+        # The census needs no scales, so it travels with the request for them.
+        counting, awaited = Ask(self.census, counted_at), [item.job for item in self._parents if item.awaited]
+        census, scales, *_ = yield [counting, self._scales, *awaited]
+        rows, self._own_intercepts, null = self.census.read(census)
+        if self._guide:
+            pace = Pace(small=small_step)
+        else:
+            pace = Pace(self.census.start(census, scales), early=counting.rounded and len(model.sites) >= CROWD)
+        steps = newton(model, null, rows, pace)
+        search = Search(steps, numbers_of(self._parents), self.scores, self.last_scores, self._guide)
+        while search.fit is None and not search.trial.is_close:
+            yield from search.step()
+        return search
+
+    def _finish(self) -> Task[Fit]:
+        search: Search
+        [search] = yield [self.nearly]
+        while search.fit is None:
+            yield from search.step()
+        return replace(search.fit, own_intercepts=self._own_intercepts)
 
     def _inform(self) -> Task[Fit]:
         fit: Fit
         [fit] = yield [self.job]
-        if self.model.linear or not fit.steps:
+        if self.model.linear or not fit.steps or fit.is_informed:
             return fit
         [sums] = yield [Ask(self.last_scores, numbers_of(self.last_scores.fitted))]
         return fit.informed(self.last_scores.read(sums).information)
@@ -113,7 +115,7 @@ class Fitter:
         steps, step = newton(self.model, numbers, rows), None
         while True:
             try:
-                numbers = next(steps) if step is None else steps.send(step)
+                numbers, _ = next(steps) if step is None else steps.send(step)
             except StopIteration as stop:
                 fit: Fit = stop.value
                 if self.model.linear or not fit.steps:

@@ -11,21 +11,21 @@ from estimators.core.cohort import Array
 COLLINEAR = 1e-10
 
 
-def independent_columns(information: Array) -> Array:
+def independent_columns(information: Array, least: float = COLLINEAR) -> Array:
     """(P,) True for each column to keep. Of collinear columns the later ones go, as in R."""
     diagonal = np.diag(information)
     kept = diagonal > 1e-18 * diagonal.max(initial=0)
     scale = np.sqrt(diagonal[kept])
     unit = information[np.ix_(kept, kept)] / np.outer(scale, scale)
     try:
-        if np.diag(np.linalg.cholesky(unit)).min(initial=1) ** 2 > COLLINEAR:
+        if np.diag(np.linalg.cholesky(unit)).min(initial=1) ** 2 > least:
             return kept
     except np.linalg.LinAlgError:
         pass
     factor = np.zeros_like(unit)
     for column in range(len(unit)):
         rest = unit[column:, column] - factor[column:, :column] @ factor[column, :column]
-        if rest[0] > COLLINEAR:
+        if rest[0] > least:
             factor[column:, column] = rest / np.sqrt(rest[0])
     kept[kept] = np.diag(factor) > 0
     return kept

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,9 @@ MAX_STEPS = 30
 _SMALL_STEP = 3e-5
 # A step up to this long also ends the search if, at the rate at which the steps shrink, the next would be negligible.
 _FAIRLY_SMALL, _NEGLIGIBLE = 1e-4, 3e-7
+# Where results are rounded anyway, the totals travel with a step that is expected to be under the first of these.
+# If it is shorter than the second, they are corrected by their slopes, which leaves an error of its square.
+_EXPECTED, SHORT_STEP = 6e-5, 1e-4
 # A correction beyond this share of its step is not to be trusted. Under separation it is most of the step.
 _MOST_BEND = 0.3
 # The largest root mean square change of the linear predictor in one step, and the largest spread that it may reach.
@@ -52,6 +55,7 @@ class Fit:
     own_intercepts: int = 0  # how many the sites fitted for themselves
     separated: int | None = None  # a coefficient without a finite estimate. The predictions are at their limits
     rescued: bool = False  # whether, instead of that limit, it is a fit under `RESCUE_RIDGE`
+    is_informed: bool = False  # whether `information` is exact, and close enough to these coefficients for a variance
 
     @property
     def rank(self) -> int:
@@ -59,7 +63,25 @@ class Fit:
 
     def informed(self, matrix: Array) -> "Fit":
         """With the unpenalised information at the final coefficients."""
-        return replace(self, information=Information(matrix + self.penalty, self.kept))
+        return replace(self, information=Information(matrix + self.penalty, self.kept), is_informed=True)
+
+
+class Trial(NamedTuple):
+    """The numbers at which the search wants the sums."""
+
+    numbers: Array
+    is_close: bool = False  # whether this should be the last step. Its information must then be exact
+
+
+class Pace(NamedTuple):
+    """How a search differs from the plain one."""
+
+    start: Array | None = None  # better numbers to start from than those of the fit without slopes
+    early: bool = False  # whether a step may be `is_close`
+    small: Callable[[int], float] | None = None  # by the count of steps, that which ends one without exact information
+
+
+_PLAIN = Pace()
 
 
 class FitError(AnalysisError):
@@ -92,27 +114,26 @@ def runaway(model: Specification, numbers: Array) -> FitError:
     return FitError(model, True, _largest(model, numbers))
 
 
-def newton(
-    model: Specification, numbers: Array, rows: int, small: Callable[[int], float] | None = None
-) -> Generator[Array, Step, Fit]:
-    """Yields the numbers at which it wants the sums, from these starting ones on, and is sent each `Step`.
+def newton(model: Specification, null: Array, rows: int, pace: Pace = _PLAIN) -> Generator[Trial, Step, Fit]:
+    """Yields each `Trial`, and is sent the sums there. `null` are the numbers of the fit without slopes.
 
-    `small` gives, for each count of steps, the step that ends a search whose information is not exact.
     A model of weights gets no penalty that the plan did not ask for, since that would hide a lack of overlap.
     """
     try:
-        return (yield from _steps(model, numbers, rows, small, model.penalty))
+        return (yield from _steps(model, null, rows, pace, model.penalty))
     except FitError as error:
         if model.role != "outcome" or (model.penalty and model.penalty.ridge):
             raise
-        fit = yield from _steps(model, numbers, rows, small, replace(model.penalty or Penalty(), ridge=RESCUE_RIDGE))
+        ridge = replace(model.penalty or Penalty(), ridge=RESCUE_RIDGE)
+        fit = yield from _steps(model, null, rows, pace._replace(start=None), ridge)
         return replace(fit, separated=error.position, rescued=True)
 
 
 def _steps(
-    model: Specification, numbers: Array, rows: int, small: Callable[[int], float] | None, planned: Penalty | None
-) -> Generator[Array, Step, Fit]:
-    size = model.size
+    model: Specification, null: Array, rows: int, pace: Pace, planned: Penalty | None
+) -> Generator[Trial, Step, Fit]:
+    size, small, numbers, is_close = model.size, pace.small, null if pace.start is None else pace.start, False
+    reach = model.first_reach * (1 if numbers is null else 2)
     kept, spread, step = np.zeros(size, dtype=bool), np.zeros((size, size)), np.zeros(size)
     best, creeping, weight, earlier = np.inf, 0, 1.0, spread
     if not rows or not len(model.places):
@@ -127,11 +148,15 @@ def _steps(
         return float(numbers[:size] @ penalty @ numbers[:size]) / 2
 
     for count in range(1, MAX_STEPS + 1):
-        loss, intercepts, score, matrix = yield numbers
+        loss, intercepts, score, matrix = yield Trial(numbers, is_close)
+        was_close, is_close = is_close, False
         if count == 1:
             kept, weight = independent_columns(matrix + penalty), intercepts or 1.0
             spread = matrix / weight
-        elif not loss + cost() <= best + 1e-10 * (abs(best) + weight):
+            if (numbers != null)[:size][~kept & (model.columns > 0)].any():
+                return (yield from _steps(model, null, rows, pace._replace(start=None), planned))
+        # The loss of a close step has noise of its own, so it cannot be compared with the others.
+        elif not was_close and not loss + cost() <= best + 1e-10 * (abs(best) + weight):
             step = step / 2
             numbers = moved(-step)
             continue
@@ -155,13 +180,17 @@ def _steps(
         if separated and not _has_limit(model, step, length):
             raise runaway(model, step)
         # Nearly collinear columns can trade rounding noise for ever, without changing any prediction.
-        is_last = longest < small(count) if small else _is_last(longest, np.abs(taken).max(initial=0))
+        before, is_informed = np.abs(taken).max(initial=0), was_close and longest < SHORT_STEP
+        is_last = longest < small(count) if small else is_informed or _is_last(longest, before)
         if model.linear or is_last or length < 1e-9 or separated:
             numbers = moved(step)
             loss = best - gain / 2 - cost()
             fit = Fit(numbers, kept, rows, loss, information, count, penalties.strengths, penalty, intercepts or 1.0)
-            return replace(fit, separated=_largest(model, step)) if separated else fit
-        step = step * min(1.0, min(_LONGEST_STEP, model.first_reach * 2.0 ** (count - 1)) / length)
+            return replace(fit, separated=_largest(model, step) if separated else None, is_informed=is_informed)
+        best = np.inf if was_close else best
+        is_close = pace.early and _next_step(model, longest, before) < _EXPECTED
+        is_close = is_close and not (penalties.has_choice and choices)
+        step = step * min(1.0, min(_LONGEST_STEP, reach * 2.0 ** (count - 1)) / length)
         numbers = moved(step)
         if _predictor_sd(model, numbers, spread) > _SEPARATED_SD:
             raise runaway(model, numbers)
@@ -181,6 +210,13 @@ def _bent(step: Array, taken: Array, change: Array, information: Information, sp
 def _is_last(longest: float, before: float) -> bool:
     """Whether a step ends the search, given the largest change of a coefficient in it and in the step before."""
     return longest < _SMALL_STEP or (longest < _FAIRLY_SMALL and longest**2 < _NEGLIGIBLE * before)
+
+
+def _next_step(model: Specification, longest: float, before: float) -> float:
+    """A guess from the last two. A step is some multiple of the square of the one before, and jitter adds a little."""
+    multiple = max(longest / before**2, 0.1) if before else 1.0
+    # A few rows can carry much of a Poisson model's information, and their jitter does not average out.
+    return multiple * longest**2 + (1e-3 if model.has_classes else 3e-2) * longest
 
 
 def penalties_of(model: Specification, instead: Penalty | None = None) -> Penalties:

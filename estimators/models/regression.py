@@ -10,7 +10,7 @@ import numpy as np
 from estimators.core.cells import OUTCOME_VALUES, Cells, table
 from estimators.core.cohort import Array, Cohort
 from estimators.core.dual import Dual, value_of
-from estimators.core.families import LINEAR, Family
+from estimators.core.families import LINEAR, LOGISTIC, Family
 from estimators.core.outcome import Outcome
 from estimators.core.rows import Batch, Rows
 from estimators.core.statistic import Sum
@@ -36,6 +36,7 @@ class Regression(Model):
         super().__post_init__()
         self.linear, self.first_reach = self.family is LINEAR, self.family.first_reach
         self.has_events = not self.linear or self.outcome.has_events
+        self.has_classes = self.family is LOGISTIC
 
     @property
     def predictors(self) -> int:
@@ -107,6 +108,10 @@ class Regression(Model):
         response, weights, exposure = map(value_of, self.observed(batch))
         counts = [np.count_nonzero(weights), np.sum(weights * exposure), np.sum(weights * response)]
         return {"totals": np.array(counts, dtype=float)}
+
+    def tallied(self, batch: Batch) -> tuple[Any, Any]:
+        response, weights, exposure = self.observed(batch)
+        return weights * exposure, weights * response
 
     def start(self, census: Sums) -> tuple[int, Array]:
         numbers, (low, high) = np.zeros(self.design.width + 1), self.family.bounds

@@ -1,6 +1,7 @@
 """The statistics that fit a model across sites: its census, and its score and information."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
@@ -8,18 +9,22 @@ import numpy as np
 
 from estimators.core.cells import table
 from estimators.core.cohort import Array, Cohort
+from estimators.core.design import Scales
 from estimators.core.dual import value_of
 from estimators.core.evidence import Evidence, Load, Strain, Summand
 from estimators.core.fitted import Numbers, ancestors, inputs_of
 from estimators.core.items import Item
 from estimators.core.local import Local
-from estimators.core.rows import batches
+from estimators.core.passes import batches
 from estimators.core.statistic import Products, Statistic, Sum
 from estimators.core.tasks import Sums
 from estimators.models.intercepts import OwnPart
+from estimators.models.opening import Opening
+from estimators.models.penalty import Penalty
 from estimators.models.specification import Specification
+from protocol.roster import CROWD
 
-_LABEL = "scores"
+_LABEL, _OPENING = "scores", "opening"
 # Profiling out the intercepts leaves rounding error of a column that is constant within each site.
 _CANCELLED = 1e-11
 
@@ -56,16 +61,29 @@ def _numbers(model: Specification) -> int:
 
 
 class Census(Statistic):
-    """With site intercepts, each site starts its own. It sends only its rows, and how many intercepts those have."""
+    """With site intercepts, each site starts its own. It sends only its rows, and how many intercepts those have.
+
+    A crowd that fits a model step by step adds the sums of its `opening`.
+    """
 
     def __init__(self, model: Specification, step: str) -> None:
         self.model, self.step = model, step
-        self.what = f"counts and totals for the {model.title}"
         self.fitted = ancestors(model.counted_under)
         self.inputs, self.scaled = inputs_of(self.fitted), bool(self.fitted)
+        unknown = self.fitted or model.linear or model.guides or model.penalty not in (None, Penalty())
+        opens = not unknown and len(model.sites) >= CROWD and len(model.design.plain) > 1
+        self.opening = Opening(model) if opens else None
+        self.what = f"counts{', totals and cross-products' if opens else ' and totals'} for the {model.title}"
 
     @cached_property
     def sums(self) -> Sequence[Sum]:
+        if self.opening is None:
+            return self._counts()
+        # It stands in for a step of the fit, and the steps are counted as one.
+        opening = revealing(self.model, _OPENING, self.opening.size, self.model.sites)
+        return [*self._counts(), replace(opening, novel=0)]
+
+    def _counts(self) -> list[Sum]:
         model = self.model
         if not model.profiled:
             return model.census_sums()
@@ -92,19 +110,26 @@ class Census(Statistic):
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
         model = self.model
-        census = own_census(model, Numbers(local, self.fitted, numbers))
-        if not model.profiled:
-            return {label: Summand(counts) for label, counts in census.items()}
-        rows, _ = model.start(census)
-        return {"rows": Summand([rows, model.predictors * (rows > 0)])}
+        census = own_census(model, given := Numbers(local, self.fitted, numbers))
+        if model.profiled:
+            rows, _ = model.start(census)
+            census = {"rows": np.array([rows, model.predictors * (rows > 0)])}
+        if self.opening:
+            census[_OPENING] = self.opening.at_site(given, local.jitter, local.private_seed(self.step))
+        return {label: Summand(counts) for label, counts in census.items()}
 
     def read(self, sums: Sums) -> tuple[int, int, Array]:
-        """The number of rows, the number of sites' own intercepts, and the numbers to start from."""
+        """The number of rows, the number of sites' own intercepts, and the numbers of the fit without slopes."""
         model = self.model
         if model.profiled:
             return round(sums["rows"][0]), round(sums["rows"][1]), np.zeros(model.size)
         rows, local = model.start(sums)
         return rows, 0, np.concatenate([model.travelling(local), local[len(model.places) :]])
+
+    def start(self, sums: Sums, scales: Scales) -> Array | None:
+        """Better numbers to start from, if the opening gives any."""
+        rows, _, null = self.read(sums)
+        return self.opening.start(sums[_OPENING], scales, null, rows) if self.opening else None
 
 
 class _Packing(NamedTuple):
@@ -151,7 +176,7 @@ class Scores(Statistic):
     def sums(self) -> Sequence[Sum]:
         return [revealing(self.model, _LABEL, _numbers(self.model), self.model.sites)]
 
-    def at(self, given: Numbers, jitter: np.random.Generator | None = None) -> tuple[Step, Load]:
+    def at(self, given: Numbers, jitter: float = 0.0, seed: int = 0) -> tuple[Step, Load]:
         """This site's sums in the local coefficients, and how the model's row weights are spread."""
         model, count, load = self.model, len(self.model.places), Load()
         loss, score, information = 0.0, np.zeros(count), np.zeros((count, count))
@@ -159,17 +184,15 @@ class Scores(Statistic):
             state = batch.state(model)
             loss += state.loss()
             score += (value_of(state.residuals()).T @ state.columns).ravel()
-            noise = 1.0 if jitter is None else np.exp(given.local.jitter * jitter.standard_normal((batch.size, 1)))
-            information += state.information(noise)
+            information += state.information(batch.jitter(jitter, seed))
             if model.weight is not None or batch.cohort.weight is not None:
                 load.add(value_of(model.row_weights(batch)))
         return Step(loss, float(np.diag(information)[:: model.design.width].sum()), score, information), load
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
-        model, jitter = self.model, None
-        if local.jitter and not self.once:
-            jitter = np.random.default_rng(local.private_seed(self.step, numbers.tobytes()))
-        (loss, weight, score, information), load = self.at(Numbers(local, self.fitted, numbers), jitter)
+        model, jitter = self.model, 0.0 if self.once else local.jitter
+        seed = local.private_seed(self.step, numbers.tobytes()) if jitter else 0
+        (loss, weight, score, information), load = self.at(Numbers(local, self.fitted, numbers), jitter, seed)
         if model.profiled:
             own = OwnPart.of_intercepts(model, information)
             information = own.sent(own.sent(information).T)

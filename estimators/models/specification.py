@@ -82,6 +82,7 @@ class Specification(Predictor):
     item: Item | None = None  # as in `Sum`, for a model that only one population's lines rest on
 
     has_events = True  # whether it models counts, of events or of arms
+    has_classes = True  # whether its means are probabilities
     linear = False
     uses_outcome = False
     first_reach = np.inf
@@ -132,6 +133,10 @@ class Specification(Predictor):
     @abstractmethod
     def start(self, census: Sums) -> tuple[int, Array]:
         """The number of rows, and the local starting coefficients followed by the flags."""
+
+    @abstractmethod
+    def tallied(self, batch: Batch) -> tuple[Any, Any]:
+        """Each row's weight, (n, 1), and its weighted responses, (n, J). Without slopes the means are their ratio."""
 
     def traces(self) -> Sequence[Sum]:
         """The sums over fewer sites that its scores give."""

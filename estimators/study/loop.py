@@ -4,6 +4,7 @@ Given the same replies it asks the same questions, so a journal of replies can r
 All analyses advance in lock-step, so a study takes the rounds of its longest one.
 """
 
+import math
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -52,7 +53,7 @@ def conduct(study: Study) -> Generator[Question, Replies, Conducted]:
             conducted.refusals += [(statistic.step, site, objection) for site, objection in refused.items()]
             packed = {} if refused else replies.totals[statistic.step]
             totals = {one.label: _opened(one, packed[one.label], screened.limits) for one in statistic.sums if packed}
-            _answer(same, totals, refused)
+            _answer(same, totals, refused, math.isfinite(screened.limits.max_release_share))
     conducted.rows = counts.result or {}
     conducted.baseline = [] if baseline.error else list(catalogue.baseline.read(baseline.result))
     conducted.pooled_baseline = [cell for one, job in pooled.items() for cell in one.read(job.result or {})]
@@ -76,11 +77,11 @@ def _open_asks(jobs: Sequence[Job[Any]]) -> dict[Statistic, list[Ask]]:
     return asks
 
 
-def _answer(asks: Sequence[Ask], totals: Sums, refused: Mapping[Any, Objection]) -> None:
+def _answer(asks: Sequence[Ask], totals: Sums, refused: Mapping[Any, Objection], rounded: bool = False) -> None:
     message = "\n".join(dict.fromkeys(explain(site, *objection) for site, objection in refused.items()))
     error = SitesRefused(message, {site: one.rule for site, one in refused.items()}) if refused else None
     for ask in asks:
-        ask.done, ask.result, ask.error = True, totals, error
+        ask.done, ask.result, ask.error, ask.rounded = True, totals, error, rounded
 
 
 def _settle_without_sites(screened: Screened, asks: Mapping[Statistic, list[Ask]]) -> bool:

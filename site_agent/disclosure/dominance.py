@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.core.cohort import Array, Cohort
 from estimators.core.design import Scales, evaluate_numeric, recorded
-from estimators.core.rows import BLOCK_ROWS
+from estimators.core.passes import BLOCK_ROWS
 from estimators.core.splines import knots_of
 from estimators.core.statistic import Products
 from protocol.plan.terms import Formula

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from estimators.core import rows as local
+from estimators.core import passes as local
 from estimators.models import learners
 from estimators.models.predictors import Member, Predictor
 from tests import target_trials

@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from estimators.core import rows as local
+from estimators.core import passes as local
 from estimators.core.fitted import Numbers
 from estimators.core.local import Local
 from estimators.core.outcome import Binary, Continuous, Counted

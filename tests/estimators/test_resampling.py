@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy.optimize import root
 
 import fedcausal
-from estimators.core import rows as local
+from estimators.core import passes as local
 from estimators.engine import quasi_newton, replay
 from estimators.engine.replicates import Resampler, weight_variance
 from tests import target_trials

@@ -143,10 +143,10 @@ class HazardModel:
         """Newton's steps from zero. Raises `FitError`."""
         steps = newton(self, np.zeros(self.size), round(events))  # type: ignore[arg-type]
         try:
-            coefficients = next(steps)
+            coefficients, _ = next(steps)
             while True:
                 loss, score, information = yield coefficients
-                coefficients = steps.send(Step(loss, events, score, without_constants(information, events)))
+                coefficients, _ = steps.send(Step(loss, events, score, without_constants(information, events)))
         except StopIteration as stop:
             fit: Fit = stop.value
             return fit

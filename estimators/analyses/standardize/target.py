@@ -13,7 +13,7 @@ from estimators.core.evidence import Evidence, Load, Strain, Summand
 from estimators.core.fitted import Constants, Given, Numbers
 from estimators.core.items import CASE_MIX, Item
 from estimators.core.local import Local
-from estimators.core.rows import batches
+from estimators.core.passes import batches
 from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Ask, Job, Task
 from estimators.models.scope import Scope

@@ -14,7 +14,8 @@ from estimators.core.evidence import Evidence, Load, Summand
 from estimators.core.findings import Diagnostic, Findings, Note
 from estimators.core.fitted import Numbers, ancestors, gathered, inputs_of
 from estimators.core.local import Local
-from estimators.core.rows import Batch, Rows, batches
+from estimators.core.passes import batches
+from estimators.core.rows import Batch, Rows
 from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Ask, Job, Sums, Task
 from estimators.models.scope import Scope

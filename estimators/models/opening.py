@@ -1,0 +1,159 @@
+"""Starting coefficients from the counting round, which take the place of the first one or two Newton steps.
+
+Without slopes every row has the same prediction, so the first step needs only the totals of the columns in each class
+and their cross-products. Those need no coefficients and no scales, and are what that step would have released.
+
+They also give more than Newton's step does. Linear discriminant analysis is the logistic fit itself if the covariates
+are normal in each class, and a level's own log odds ratio corrects it for the indicators, which are far from normal.
+"""
+
+import numpy as np
+
+from estimators.core.cohort import Array
+from estimators.core.design import Scales
+from estimators.core.dual import value_of
+from estimators.core.fitted import Numbers
+from estimators.core.passes import totalled
+from estimators.core.rows import Batch
+from estimators.models.information import Information, independent_columns
+from estimators.models.specification import Specification
+
+# Far stricter than the fit's own rule, so that no column that the fit drops has a starting value.
+_COLLINEAR = 1e-5
+# In the linear predictor: the most that one level may add, and the widest spread. A longer start is seldom better.
+_MOST_OF_A_LEVEL, _WIDEST = 2.5, 2.0
+# The share of the variance between classes, beyond which they are too far apart for the formula to be trusted.
+_MOST_EXPLAINED = 0.6
+
+
+class Opening:
+    """The sums over the plain columns of a model. Those of splines, powers and products with numbers start at 0."""
+
+    def __init__(self, model: Specification) -> None:
+        self._model, self._plain = model, model.design.plain
+        width, places = len(self._plain), model.places.reshape(model.shape)[:, self._plain]
+        if model.profiled:
+            places = np.arange(places.size).reshape(places.shape)
+        # Each class total's place among those that travel, or −1, as in the model's own score.
+        self._places = np.where(places < 0, -1, np.unique(places[places >= 0]).searchsorted(places))
+        self._scores = int(self._places.max(initial=-1)) + 1
+        self._lower = np.tril_indices(width - model.profiled)
+        self.size = self._scores + len(self._lower[0]) + width
+        self._levels = np.array([not model.design.terms[column].numerics for column in self._plain[1:]], dtype=bool)
+
+    def at_site(self, given: Numbers, jitter: float, seed: int) -> Array:
+        """The cross-products only guide a step, so their row weights are jittered as in any other."""
+        model, cohort = self._model, given.local.cohort
+        # Own intercepts absorb any shift, and sums of squares far from their origin would lose their digits.
+        origin = model.design.plain_matrix(cohort.take(slice(0, 1))).sum(axis=0) * model.profiled
+        origin[0] = 0
+
+        def sums(batch: Batch) -> list[Array]:
+            columns, (base, responses) = model.design.plain_matrix(batch.cohort) - origin, model.tallied(batch)
+            base = value_of(base)
+            return [
+                base.T @ columns,
+                value_of(responses).T @ columns,
+                (base * batch.jitter(jitter, seed) * columns).T @ columns,
+            ]
+
+        [totals], classes, products = totalled(given, sums)
+        if model.profiled and totals[0] > 0:
+            # As in its later steps, the site compares the classes with its own mean.
+            shares = classes[:, 0] / totals[0]
+            classes[:, 1:] -= np.outer(shares, totals[1:])
+            centred = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / products[0, 0]
+            totals, products = totals + totals[0] * origin, self._variance(shares) * centred
+        return np.concatenate([self._collect(classes), products[self._lower], totals])
+
+    def _variance(self, shares: Array) -> float:
+        return float(np.sum(shares * (1 - shares * self._model.has_classes)))
+
+    def _collect(self, totals: Array) -> Array:
+        sent = self._places >= 0
+        return np.bincount(self._places[sent], totals[sent], self._scores)
+
+    def start(self, packed: Array, scales: Scales, null: Array, rows: int) -> Array | None:
+        """The numbers to start from, given those of the model without slopes."""
+        model = self._model
+        scores, lower, totals = np.split(packed, [self._scores, self._scores + len(self._lower[0])])
+        if not rows or null[model.size :].any() or not totals[0] > 0:
+            return None
+        products = np.zeros((self._lower[0][-1] + 1,) * 2)
+        products[self._lower] = products.T[self._lower] = lower
+        scaling, local = model.design.plain_scaling(scales), np.zeros(model.shape)
+        with np.errstate(all="ignore"):
+            classes = self._classes(scores, totals) / totals[0]
+            if model.profiled:
+                shares, slopes = classes[1:, 0], scaling[1:, 1:]
+                classes[1:, 1:] += np.outer(shares, classes[0, 1:])
+                covariance = slopes.T @ products @ slopes / totals[0] / self._variance(shares)
+            else:
+                products = scaling.T @ products @ scaling / products[0, 0]
+                covariance = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:])
+            if not (np.isfinite(covariance).all() and self._variance(classes[1:, 0]) > 0 and classes[1:, 0].min() > 0):
+                return None
+            local[:, self._plain] = self._coefficients(classes @ scaling, covariance, rows)
+        start = np.concatenate([model.travelling(local.ravel()), null[model.size :]])
+        return start if np.isfinite(start).all() else None
+
+    def _classes(self, scores: Array, totals: Array) -> Array:
+        """(1 + J, p) the totals over all rows, then each class's. Classes that share a total share its mean."""
+        places = np.where(self._places < 0, self._scores, self._places)
+        sizes = scores[places[:, :1]] * np.ones(places.shape)
+        classes = np.append(scores / np.bincount(places.ravel(), sizes.ravel())[: self._scores], 0)[places] * sizes
+        untold = (self._places < 0) * sizes
+        rest = np.maximum(totals[0] - (sizes - untold).sum(axis=0), 1e-300)
+        return np.vstack([totals, classes + untold * (totals - classes.sum(axis=0)) / rest])
+
+    def _coefficients(self, totals: Array, covariance: Array, rows: int) -> Array:
+        """(J, p) coefficients, from `_classes` as shares of the whole weight."""
+        whole, classes = totals[0], totals[1:]
+        if not self._model.has_classes:
+            slopes = self._tamed(_solved(covariance, classes[:, 1:] / classes[:, :1] - whole[1:]), covariance)
+            spread = np.sum(slopes @ covariance * slopes) / 2
+            return np.column_stack([np.log(classes[:, 0]) - slopes @ whole[1:] - spread, slopes])
+        classes = np.vstack([whole - classes.sum(axis=0), classes])
+        shares, means = classes[:, 0], classes[:, 1:] / classes[:, :1]
+        slopes = self._discriminant(shares, means, covariance, rows)
+        sent = self._places[:, 1:] >= 0
+        counts = np.maximum(np.bincount(self._places[:, 1:][sent], minlength=self._scores), 1)
+        slopes = (self._collect(np.column_stack([0 * shares[1:], slopes])) / counts)[self._places[:, 1:]] * sent
+        slopes = self._tamed(slopes, covariance)
+        return np.column_stack([self._intercepts(shares, means, slopes, rows), slopes])
+
+    def _discriminant(self, shares: Array, means: Array, covariance: Array, rows: int) -> Array:
+        apart = means - shares @ means
+        between = (apart.T * shares) @ apart
+        explained = np.trace(_solved(covariance, between))
+        within = covariance - between * min(1.0, _MOST_EXPLAINED / max(explained, 1e-300))
+        slopes = _solved(within, means[1:] - means[0])
+        levels = self._levels & slopes.any(axis=0)
+        odds = np.log(_odds(means[:, levels], shares * rows))
+        slopes[:, levels] += odds[1:] - odds[0] - (means[1:] - means[0])[:, levels] / np.diag(within)[levels]
+        return slopes
+
+    def _intercepts(self, shares: Array, means: Array, slopes: Array, rows: int) -> Array:
+        """Those at which each class has its share, were the columns independent within it."""
+        middles = (means[1:] + means[0]) / 2
+        intercepts = np.log(shares[1:] / shares[0]) - (slopes * middles)[:, ~self._levels].sum(axis=1)
+        odds, levels = _odds(means[:, self._levels], shares * rows), slopes[:, self._levels]
+        alone = np.log(odds[1:] / odds[0])
+        exact = np.log((1 + odds[0]) / (1 + odds[1:])) - (levels - alone) * middles[:, self._levels]
+        return np.asarray(intercepts + exact.sum(axis=1))
+
+    def _tamed(self, slopes: Array, covariance: Array) -> Array:
+        slopes = np.clip(slopes, -_MOST_OF_A_LEVEL, _MOST_OF_A_LEVEL)
+        spreads = np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=1, keepdims=True), 1e-300))
+        return np.asarray(slopes * np.minimum(1.0, min(_WIDEST, self._model.first_reach) / spreads))
+
+
+def _solved(covariance: Array, right: Array) -> Array:
+    kept = independent_columns(covariance, _COLLINEAR) & (np.diag(covariance) > _COLLINEAR**2)
+    return Information(covariance, kept).solve(right)
+
+
+def _odds(shares: Array, rows: Array) -> Array:
+    """Of each level in each class, with half a row added to both sides."""
+    counts = np.clip(shares, 0, 1) * rows[:, None]
+    return np.asarray((counts + 0.5) / (rows[:, None] - counts + 0.5))
