@@ -157,38 +157,28 @@ class Design:
 
     def matrix(self, cohort: Cohort, scales: Scales, arm: int | None = None) -> Array:
         """(n, width) standardised columns, with the span of the raw ones. `arm` replaces every row's treatment."""
-        return self._build(self._blocks, cohort, scales, arm, standardise=True)
+        return self._build(cohort, scales, arm, standardise=True)
 
     def raw_matrix(self, cohort: Cohort, scales: Scales, arm: int | None = None) -> Array:
         """The same columns in the covariates' own units. Only knots, and what fills gaps, depend on `scales`."""
-        return self._build(self._blocks, cohort, scales, arm, standardise=False)
-
-    def _is_plain(self, term: Term) -> bool:
-        if not term.numerics:
-            return True
-        single = len(term.powers) == 1 and term.powers[0].exponent == 1 and not (term.curves or term.categories)
-        return single and len(self._gapped.intersection(term.variables)) < 2
+        return self._build(cohort, scales, arm, standardise=False)
 
     @cached_property
-    def plain(self) -> Array:
-        """The columns that can be built before the scales are known: levels, and numbers by themselves."""
-        return np.flatnonzero([self._is_plain(term) for term in self.terms])
+    def is_plain(self) -> bool:
+        """Whether it has slopes, and only levels and numbers by themselves. `raw_matrix` then needs no scales."""
+        numbers = [term for term in self.formula.terms if term.numerics]
+        alone = all(term == Term((Power(term.numerics[0]),)) for term in numbers)
+        return self.width > 1 and alone and all(len(self._gapped & {*term.variables}) < 2 for term in numbers)
 
-    def plain_matrix(self, cohort: Cohort) -> Array:
-        """Those columns in the covariates' own units, with 0 in the gaps."""
-        blocks = [block for block in self._blocks if self._is_plain(block.term)]
-        return self._build(blocks, cohort, {}, None, standardise=False)
-
-    def plain_scaling(self, scales: Scales) -> Array:
-        """The matrix that takes `plain_matrix` to the same columns of `matrix`."""
-        terms = [self.terms[column] for column in self.plain]
-        scaling = np.eye(len(terms))
-        for column, term in enumerate(terms):
+    def scaling(self, scales: Scales) -> Array:
+        """The matrix that takes a plain design's raw columns, built without scales, to its standardised ones."""
+        scaling = np.eye(self.width)
+        for column, term in enumerate(self.terms):
             for numeric in term.numerics:
                 mean, sd = scales[numeric.text]
                 scaling[[0, column], column] = -mean / sd, 1 / sd
                 for name in self._gapped.intersection(term.variables):
-                    scaling[terms.index(Term(categories=(indicator_name(name),))), column] = mean / sd
+                    scaling[self.terms.index(Term(categories=(indicator_name(name),))), column] = mean / sd
         return scaling
 
     def _codes(self, name: str, cohort: Cohort, arm: int | None) -> Array:
@@ -200,9 +190,8 @@ class Design:
             raise ValueError("a formula that names the treatment needs an arm at a site that has none")
         return cohort.arm
 
-    def _build(self, blocks: list[_Block], cohort: Cohort, scales: Scales, arm: int | None, standardise: bool) -> Array:
-        numerics = dict.fromkeys(numeric for block in blocks for numeric in block.term.numerics)
-        values = {numeric: mean_filled(numeric, cohort, scales) for numeric in numerics}
+    def _build(self, cohort: Cohort, scales: Scales, arm: int | None, standardise: bool) -> Array:
+        values = {numeric: mean_filled(numeric, cohort, scales) for numeric in self.formula.numerics}
         curves: dict[Curve, Array] = {}
 
         def scale(numeric: Numeric) -> tuple[float, float]:
@@ -225,11 +214,11 @@ class Design:
             for name, first in block.coding:
                 yield self._codes(name, cohort, arm) == np.arange(first, len(self._labels[name]))[:, None]
 
-        columns = np.empty((self.width if blocks is self._blocks else len(self.plain), cohort.size))
+        columns = np.empty((self.width, cohort.size))
         columns[0] = 1
         start = 1
         with np.errstate(over="ignore", invalid="ignore"):
-            for block in blocks:
+            for block in self._blocks:
                 built, *others = factors(block)
                 for other in others:
                     built = (built[:, None] * other[None]).reshape(len(built) * len(other), cohort.size)

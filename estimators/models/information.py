@@ -11,9 +11,9 @@ from estimators.core.cohort import Array
 COLLINEAR = 1e-10
 
 
-def independent_columns(information: Array, least: float = COLLINEAR) -> Array:
+def independent_columns(information: Array, least: float | None = None) -> Array:
     """(P,) True for each column to keep. Of collinear columns the later ones go, as in R."""
-    diagonal = np.diag(information)
+    diagonal, least = np.diag(information), least or COLLINEAR
     kept = diagonal > 1e-18 * diagonal.max(initial=0)
     scale = np.sqrt(diagonal[kept])
     unit = information[np.ix_(kept, kept)] / np.outer(scale, scale)

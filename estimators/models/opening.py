@@ -27,29 +27,26 @@ _MOST_EXPLAINED = 0.6
 
 
 class Opening:
-    """The sums over the plain columns of a model. Those of splines, powers and products with numbers start at 0."""
+    """For a plain design. With splines or products, a start from the main effects alone can cost more than it saves."""
 
     def __init__(self, model: Specification) -> None:
-        self._model, self._plain = model, model.design.plain
-        width, places = len(self._plain), model.places.reshape(model.shape)[:, self._plain]
-        if model.profiled:
-            places = np.arange(places.size).reshape(places.shape)
+        self._model, width = model, model.design.width
         # Each class total's place among those that travel, or −1, as in the model's own score.
-        self._places = np.where(places < 0, -1, np.unique(places[places >= 0]).searchsorted(places))
+        self._places = (np.arange(len(model.places)) if model.profiled else model.places).reshape(model.shape)
         self._scores = int(self._places.max(initial=-1)) + 1
         self._lower = np.tril_indices(width - model.profiled)
         self.size = self._scores + len(self._lower[0]) + width
-        self._levels = np.array([not model.design.terms[column].numerics for column in self._plain[1:]], dtype=bool)
+        self._levels = np.array([not term.numerics for term in model.design.terms[1:]], dtype=bool)
 
     def at_site(self, given: Numbers, jitter: float, seed: int) -> Array:
         """The cross-products only guide a step, so their row weights are jittered as in any other."""
         model, cohort = self._model, given.local.cohort
         # Own intercepts absorb any shift, and sums of squares far from their origin would lose their digits.
-        origin = model.design.plain_matrix(cohort.take(slice(0, 1))).sum(axis=0) * model.profiled
+        origin = model.design.raw_matrix(cohort.take(slice(0, 1)), {}).sum(axis=0) * model.profiled
         origin[0] = 0
 
         def sums(batch: Batch) -> list[Array]:
-            columns, (base, responses) = model.design.plain_matrix(batch.cohort) - origin, model.tallied(batch)
+            columns, (base, responses) = model.design.raw_matrix(batch.cohort, {}) - origin, model.tallied(batch)
             base = value_of(base)
             return [
                 base.T @ columns,
@@ -81,7 +78,7 @@ class Opening:
             return None
         products = np.zeros((self._lower[0][-1] + 1,) * 2)
         products[self._lower] = products.T[self._lower] = lower
-        scaling, local = model.design.plain_scaling(scales), np.zeros(model.shape)
+        scaling = model.design.scaling(scales)
         with np.errstate(all="ignore"):
             classes = self._classes(scores, totals) / totals[0]
             if model.profiled:
@@ -93,7 +90,7 @@ class Opening:
                 covariance = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:])
             if not (np.isfinite(covariance).all() and self._variance(classes[1:, 0]) > 0 and classes[1:, 0].min() > 0):
                 return None
-            local[:, self._plain] = self._coefficients(classes @ scaling, covariance, rows)
+            local = self._coefficients(classes @ scaling, covariance, rows)
         start = np.concatenate([model.travelling(local.ravel()), null[model.size :]])
         return start if np.isfinite(start).all() else None
 

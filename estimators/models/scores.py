@@ -71,7 +71,7 @@ class Census(Statistic):
         self.fitted = ancestors(model.counted_under)
         self.inputs, self.scaled = inputs_of(self.fitted), bool(self.fitted)
         unknown = self.fitted or model.linear or model.guides or model.penalty not in (None, Penalty())
-        opens = not unknown and len(model.sites) >= CROWD and len(model.design.plain) > 1
+        opens = not unknown and len(model.sites) >= CROWD and model.design.is_plain
         self.opening = Opening(model) if opens else None
         self.what = f"counts{', totals and cross-products' if opens else ' and totals'} for the {model.title}"
 
