@@ -28,7 +28,8 @@ def test_federation_gives_the_pooled_answer(name, transport, policy):
     assert results.ok
     assert mismatches(results._document, case.expected, exact=policy is OPEN) == []
     # A model of two sites is fitted from its scores alone, which releases less and takes more steps.
-    assert results.rounds <= (14 if name in ("stroke_transport", "survey_target") else 12)
+    assert results.rounds <= (14 if name in ("stroke_transport", "survey_target") else 10)
+    assert results.rounds <= 8 or name not in ("ten_centers", "stroke_centers")
 
 
 def test_comparison_notices_a_wrong_a_missing_and_a_repeated_row():

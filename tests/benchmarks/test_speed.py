@@ -49,7 +49,7 @@ def test_the_stroke_benchmark_takes_in_a_tiny_hospital():
 def test_the_reference_study_takes_no_more_rounds_than_are_published():
     # The next line counts trips, which is slow, and has its own test.
     whole, crude = (int(line.measured.split()[0]) for line in islice(rounds.measure(Timer()), 2))
-    assert whole <= 10 and crude <= 4
+    assert whole <= 8 and crude <= 4
 
 
 def test_the_counted_bytes_of_the_membership_model_are_those_of_the_catalogue():

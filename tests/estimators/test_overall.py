@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import fedcausal
+from estimators.models.newton import SHORT_STEP
 from estimators.study.catalogue import Catalogue
 from protocol.errors import PlanError
 from protocol.plan.study import parse_study
@@ -60,10 +61,10 @@ def pooled(data, outcome, estimand, estimator, intercepts, inside=1.0, trim=0.0)
     return stack.solve(terms, combine)
 
 
-def assert_means(results, expected, **wanted):
+def assert_means(results, expected, se_within=1e-6, **wanted):
     rows = pick(results.estimates, **{"method": "adjusted", "measure": "mean", "subgroup": None, **wanted})
     np.testing.assert_allclose(rows.estimate, expected[0], rtol=1e-7)
-    np.testing.assert_allclose(rows.se, np.sqrt(np.diag(expected[1])), rtol=1e-6)
+    np.testing.assert_allclose(rows.se, np.sqrt(np.diag(expected[1])), rtol=se_within)
 
 
 @pytest.mark.parametrize(
@@ -167,7 +168,8 @@ def test_two_treated_patients_without_controls_cannot_be_found_by_subtraction():
 def test_sites_of_five_patients_all_take_part_under_the_default_policy():
     data = trial(150, outcome="binary").assign(site=lambda rows: [f"s{row // 5}" for row in rows.index])
     results = run(data, "binary", policy=None)
-    assert_means(results, pooled(data, "binary", "all", "dr", False))
+    # Under this policy the totals travel with the last step, which leaves its mark on the standard errors alone.
+    assert_means(results, pooled(data, "binary", "all", "dr", False), se_within=SHORT_STEP)
     counts = pick(results.diagnostics, diagnostic="arms").pivot(index="arm", columns="statistic", values="value")
     assert (
         counts[["patients", "events"]].to_numpy().tolist()

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from estimators.models.penalty import RIDGE_GRID
 from tests import target_trials
 from tests.stacked import Stack
-from tests.trials import OPEN, pick, run, trial
+from tests.trials import OPEN, exact, pick, run, trial
 
 BORROWED = {"methods": ["borrowed"], "conventional": False}
 
@@ -45,7 +45,7 @@ def bent(rows=900):
 def test_splines_in_every_model_give_the_pooled_estimates_and_errors(outcome):
     data = trial(outcome=outcome)
     formulas = dict.fromkeys(["outcome_model", "treatment_model", "membership_model"], "spline(x, df=4) + z")
-    found = means(run(data, outcome, **BORROWED, **formulas))
+    found = means(exact(data, outcome, **BORROWED, **formulas))
 
     columns = np.column_stack([natural_splines(data.x, 4)[0], data.z])
     site, treated, y = data.site.str[1].astype(int).to_numpy(), data.arm.to_numpy(), data.y.to_numpy()

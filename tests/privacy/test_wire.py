@@ -17,9 +17,9 @@ from tests.trials import plan, trial
 OPTIONS = {"methods": ["adjusted", "borrowed"], "estimators": ["dr"]}
 
 
-def captured(rows, sites=3):
+def captured(rows, sites=3, **options):
     data = trial(rows, sites)
-    federation = Tapped(plan(data, **OPTIONS), data)
+    federation = Tapped(plan(data, **OPTIONS | options), data)
     assert not federation.run().failures
     return data, federation
 
@@ -128,11 +128,13 @@ def masks_repeat(federation):
     return len(set(pieces)) < len(pieces)
 
 
-def test_two_requests_never_share_a_mask(study, monkeypatch):
-    assert not masks_repeat(study[1])
+def test_two_requests_never_share_a_mask(monkeypatch):
+    # Two rounds then ask for this model's step and nothing else.
+    slow = {"membership_model": "x + I(x**2)", "allocation": [0.5, 0.5]}
+    assert not masks_repeat(captured(300, **slow)[1])
     mask = Masker.mask
     monkeypatch.setattr(Masker, "mask", lambda self, values, sites, _, *rest: mask(self, values, sites, b"", *rest))
-    assert masks_repeat(captured(300)[1])
+    assert masks_repeat(captured(300, **slow)[1])
 
 
 def test_many_sites_with_a_sparse_mask_graph_give_the_exact_total():
