@@ -13,6 +13,7 @@ from coordinator.transports import Transport
 from estimators.core.cohort import Cohort
 from estimators.core.findings import Note
 from estimators.study.replay import Replay
+from fedcausal.collector import collecting_less
 from fedcausal.in_process import memory_federation
 from fedcausal.inputs import Data, Document, Location, as_cohorts, as_policy, as_settings, as_study, writable_folder
 from protocol.errors import InputError, near_miss
@@ -67,6 +68,7 @@ def load(folder: Location) -> Results:
     return load_results(Path(os.path.expanduser(folder)))
 
 
+@collecting_less()
 def simulate(
     study: Document,
     data: Data,

@@ -1,12 +1,14 @@
 """A simulated federation in one process: real sites, with their own identities, masks, gates and audit logs."""
 
 from collections.abc import Mapping
+from functools import partial
 
 from coordinator.transports.memory import MemoryTransport
 from estimators.core.cohort import Cohort
 from estimators.study.replay import Replay
 from protocol.identity import Identity
 from protocol.plan.study import Study
+from protocol.threads import side_by_side
 from site_agent.approval import approve_in_simulation
 from site_agent.audit.log import AuditLog
 from site_agent.checking.transcript import Transcript
@@ -24,7 +26,9 @@ def memory_sites(
     """
     identities = {name: Identity.generate() for name in study.sites}
     roster = {name: identity.public for name, identity in identities.items()}
-    approvals = {name: approve_in_simulation(study, roster, cohorts[name]) for name in identities}
+    rows = sum(cohort.size for cohort in cohorts.values())
+    approved = side_by_side(partial(approve_in_simulation, study, roster), [cohorts[name] for name in roster], rows)
+    approvals = dict(zip(roster, approved, strict=True))
     shared = Transcript(next(iter(approvals.values())), replay)
     return {
         name: Site(approvals[name], cohorts[name], policy, identity, AuditLog(None, identity), shared=shared)

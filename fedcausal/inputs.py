@@ -4,14 +4,13 @@ import os
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from estimators.core.cohort import Cohort
 from protocol.errors import DataError, InputError
 from protocol.plan.study import Study, parse_study, read_study
 from protocol.spelling import Names
+from protocol.threads import side_by_side
 from site_agent.disclosure.policy import Policy, parse_policy, read_policy
 from site_agent.reader import (
     ReaderSettings,
@@ -24,10 +23,13 @@ from site_agent.reader import (
 )
 from site_agent.reader.settings import parse_settings
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Location = str | os.PathLike[str]
 Document = Location | Mapping[str, Any]
-GivenTable = Location | pd.DataFrame
-Data = GivenTable | Mapping[Any, GivenTable]
+GivenTable: TypeAlias = "Location | pd.DataFrame"
+Data: TypeAlias = "Location | pd.DataFrame | Mapping[Any, Location | pd.DataFrame]"
 
 _Parsed = TypeVar("_Parsed")
 
@@ -61,10 +63,12 @@ def as_settings(given: Document | None) -> ReaderSettings | None:
     return None if given is None else _document(given, "The reader settings", read_settings, parse_settings)
 
 
-def as_table(given: object, what: str) -> Path | pd.DataFrame:
-    if isinstance(given, pd.DataFrame):
-        return given
+def as_table(given: object, what: str) -> "Path | pd.DataFrame":
     if not isinstance(given, str | os.PathLike):
+        import pandas as pd
+
+        if isinstance(given, pd.DataFrame):
+            return given
         raise InputError(f"{what} must be a pandas DataFrame or a path, not a {type(given).__name__}.")
     path = as_path(given, what)
     if not os.path.exists(path):
@@ -91,10 +95,12 @@ def _mapped_cohorts(
     if absent:
         found = f" The data has these, which the plan does not list: {', '.join(unlisted[:20])}." if unlisted else ""
         raise DataError(f"No data for {', '.join(absent)}. Give a table for each, or take it out of [sites].{found}")
-    cohorts, notices = {}, []
-    for name in study.sites:
-        cohorts[name], said = read_site(study, name, as_table(data[keys[name]], f"The data of site '{name}'"), settings)
-        notices += at_site(name, said)
+    tables = {name: as_table(data[keys[name]], f"The data of site '{name}'") for name in study.sites}
+    # Only frames are read side by side, as the libraries for some kinds of file are not safe in threads.
+    rows = 0 if any(isinstance(one, Path) for one in tables.values()) else sum(map(len, tables.values()))  # type: ignore[arg-type]
+    read = side_by_side(lambda name: read_site(study, name, tables[name], settings), list(tables), rows)
+    cohorts = {name: cohort for name, (cohort, _) in zip(tables, read, strict=True)}
+    notices = [text for name, (_, said) in zip(tables, read, strict=True) for text in at_site(name, said)]
     return cohorts, notices + [f"Left out, as the plan does not list them: {', '.join(unlisted)}."] * bool(unlisted)
 
 

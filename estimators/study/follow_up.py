@@ -51,15 +51,16 @@ class FollowUpTable(Statistic):
 
     def _lines(self, cohort: Cohort) -> Array:
         assert cohort.time is not None and cohort.outcome is not None
-        status = cohort.outcome.astype(int)
-        before, through = (np.searchsorted(self._times, cohort.time, side) for side in ("left", "right"))
-        interval = np.where(status == CENSORED, through, before)
-        return np.minimum(len(_ENDS) * interval + np.argsort(list(_ENDS.values()))[status], self._size - 1)
+        interval, censored = np.zeros(cohort.size, dtype=np.int32), cohort.outcome == CENSORED
+        for time in self._times:
+            interval += (cohort.time > time) | (censored & (cohort.time == time))
+        ends = np.argsort(list(_ENDS.values())).take(cohort.outcome.astype(np.int8))
+        return np.asarray(np.minimum(len(_ENDS) * interval + ends, self._size - 1))
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
-        cohort, lines = local.cohort, self._lines(local.cohort)
-        arms = range(len(self._study.arms))
-        found = {f"arm/{at}": Summand(np.bincount(lines[cohort.arm == at], minlength=self._size)) for at in arms}
+        cohort, arms = local.cohort, len(self._study.arms)
+        counts = np.bincount(self._lines(cohort) * arms + cohort.arm, minlength=self._size * arms)
+        found = {f"arm/{at}": Summand(counts[at::arms]) for at in range(arms)}
         for time in self._times if self._reported else ():
             found[f"carried/{time!r}"] = Summand([carried_rows(cohort, self._study.outcome, time), cohort.size])
         return found

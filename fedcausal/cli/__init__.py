@@ -1,5 +1,7 @@
 """The `fedcausal` command. Modules here import anything heavy inside the command, so that `--help` is instant."""
 
+import atexit
+import gc
 import io
 import sys
 
@@ -10,6 +12,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Redirected output on Windows has a legacy code page, which may lack a letter of some site's name.
         sys.stdout.reconfigure(errors="backslashreplace")
+    atexit.register(gc.freeze)  # so that the interpreter does not search every module for cycles as it ends
     try:
         _run()
     except KeyboardInterrupt:

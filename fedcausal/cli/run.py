@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fedcausal.cli.flags import ResultsFlag, SettingsFlag, SiteColumnFlag, StudyArgument
+from fedcausal.collector import collecting_less
 from protocol.text import one_line, plural
 
 if TYPE_CHECKING:
@@ -87,6 +88,7 @@ def demo(
     raise typer.Exit(0 if results.ok else 1)
 
 
+@collecting_less()
 def _run_and_show(
     study: "Document", data: "Data", out: Path, quiet: bool, tables: list[str] | None = None, **options: Any
 ) -> "Results":

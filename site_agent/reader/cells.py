@@ -54,6 +54,15 @@ def is_text(cells: Cells) -> bool:
     return not isinstance(cells, list) and cells.type in (pa.string(), pa.large_string())
 
 
+def as_numbers(cells: pa.Array) -> Array:
+    """Of integers or floats, with NaN for a null. Arrow's own conversion takes a while, as it imports pandas."""
+    return (
+        np.asarray(cells.to_numpy(zero_copy_only=False))
+        if cells.null_count or not len(cells)
+        else np.from_dlpack(cells)
+    )
+
+
 def _python_values(cells: pa.Array) -> list[Any]:
     if cells.type == pa.float32():
         # The shortest decimal that gives this number, which is what was typed: 0.1, not 0.10000000149.
@@ -86,7 +95,7 @@ def distinct(cells: Cells) -> tuple[list[Any], Array]:
     if indices.null_count:
         indices = indices.cast(pa.int32()).fill_null(len(values))
         values.append(None)
-    return values, indices.to_numpy()
+    return values, as_numbers(indices)
 
 
 def is_blank(cells: Cells) -> Array:

@@ -1,7 +1,7 @@
 """Typed columns: a DataFrame in memory, or a Parquet file."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from protocol.errors import DataError
+from protocol.threads import read_ahead
 from site_agent.reader.cells import Cells, from_values
 from site_agent.reader.problems import Problems
 from site_agent.reader.table import CHUNK_ROWS, Chunk, SourceTable
@@ -87,12 +88,19 @@ class ParquetTable(SourceTable):
         start = 1
         try:
             # Small buffers keep memory flat even where the whole file is one row group.
-            with pq.ParquetFile(
-                self._path, read_dictionary=text, pre_buffer=False, buffer_size=1 << 20, page_checksum_verification=True
-            ) as file:
-                for batch in file.iter_batches(CHUNK_ROWS, columns=names, use_threads=False):
+            with (
+                pq.ParquetFile(
+                    self._path,
+                    read_dictionary=text,
+                    pre_buffer=False,
+                    buffer_size=1 << 20,
+                    page_checksum_verification=True,
+                ) as file,
+                closing(read_ahead(file.iter_batches(CHUNK_ROWS, columns=names, use_threads=False))) as batches,
+            ):
+                for batch in batches:
                     batch.validate(full=True)
-                    yield Chunk([_plain(batch.column(name)) for name in names], np.arange(start, start + len(batch)))
-                    start += len(batch)
+                    rows = np.arange(start, start := start + len(batch))
+                    yield Chunk([_plain(batch.column(name)) for name in names], rows)
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise self._damaged(error) from None

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from estimators.core.cohort import Array
 from protocol.errors import InputError
 from protocol.spelling import visible
-from site_agent.reader.cells import MISSING_MARKS, MISSING_WORDS, Cells, distinct, is_text, key_of
+from site_agent.reader.cells import MISSING_MARKS, MISSING_WORDS, Cells, as_numbers, distinct, is_text, key_of
 from site_agent.reader.codes import CodeWatch, code_key, holds_code, off_scale_codes
 from site_agent.reader.notation import Notation
 from site_agent.reader.problems import Fault
@@ -117,7 +117,7 @@ class NumberDecoder:
             if pa.types.is_dictionary(cells.type):
                 cells = cells.dictionary_decode()
             if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
-                return cells.to_numpy(zero_copy_only=False)
+                return as_numbers(cells)
             if is_text(cells) and "" not in self._mapped and (numbers := self._parse_plain(cells, rows)) is not None:
                 return numbers
         values, positions = distinct(cells)

@@ -38,14 +38,13 @@ def _check_spread(declared: Outcome, cohorts: Sequence[Cohort]) -> None:
 
 
 def _check_follow_up(declared: Outcome, cohorts: Sequence[Cohort]) -> None:
-    time = np.concatenate([cohort.time for cohort in cohorts if cohort.time is not None])
-    status = np.concatenate([cohort.outcome for cohort in cohorts if cohort.outcome is not None])
-    if time.max() < declared.times[-1]:
+    followed = [(one.time, one.outcome) for one in cohorts if one.time is not None and one.outcome is not None]
+    if (longest := max(time.max(initial=0) for time, _ in followed)) < declared.times[-1]:
         raise DataError(
             f"The plan's `times` go up to {declared.times[-1]:g}, but the longest time in "
-            f"{quoted(declared.time_column)} is {time.max():g}. Choose times within follow-up, in that column's unit."
+            f"{quoted(declared.time_column)} is {longest:g}. Choose times within follow-up, in that column's unit."
         )
-    if not ((status == 1) & (time <= declared.times[-1])).any():
+    if not any(((status == 1) & (time <= declared.times[-1])).any() for time, status in followed):
         raise DataError(
             f"No usable row has the event {quoted(declared.labels[1])} by time {declared.times[-1]:g}, so there is no "
             "effect to estimate. Check `times`, and `levels`: the first means censored and the second is the event."

@@ -123,8 +123,9 @@ class HazardModel:
     def at(self, local: Local, coefficients: Array) -> PartialLikelihood:
         sets = self.risk_sets(local)
         if (key := (self.outcome, self.design.formula)) not in local.kept:
-            columns = self.design.matrix(local.cohort, local.scales).T[1:].take(sets.order, axis=1)
-            columns -= columns.sum(axis=1, keepdims=True) / max(local.cohort.size, 1)
+            columns = np.ascontiguousarray(self.design.matrix(local.cohort, local.scales).T[1:])
+            for column in columns:
+                np.subtract(column.take(sets.order), column.sum() / max(len(column), 1), out=column)
             local.kept[key] = columns
         return PartialLikelihood(sets, local.kept[key], coefficients)
 

@@ -16,6 +16,7 @@ from estimators.core.cohort import Array
 
 # Risks further apart than this, on the log scale, come only from a fit that is running away.
 _WIDEST = 300.0
+_BLOCK = 2**13  # rows whose weighted columns stay in the cache
 
 
 class Split(NamedTuple):
@@ -25,6 +26,14 @@ class Split(NamedTuple):
     events: Array
 
 
+def _latest_first(time: Array, event: Array) -> Array:
+    if time.max(initial=0) < 2**15 and ((days := time.astype(np.uint16)) == time).all():
+        # numpy sorts such short keys by counting, in a tenth of the time.
+        return np.argsort(days << 1 | (event == 0), kind="stable")[::-1]
+    # The bits of a number that is not negative sort as it does, and leave room for one more.
+    return np.argsort(np.ascontiguousarray(time + 0.0).view(np.uint64) << np.uint64(1) | (event == 0))[::-1]
+
+
 class RiskSets:
     """Rows from the latest time to the earliest, and at each time the events last.
 
@@ -32,12 +41,9 @@ class RiskSets:
     """
 
     def __init__(self, time: Array, event: Array) -> None:
-        # The bits of a number that is not negative sort as it does, and leave room for one more.
-        keys = (np.ascontiguousarray(time + 0.0).view(np.uint64) << np.uint64(1)) | (event == 0)
-        self.order = np.argsort(keys)[::-1]
-        keys = keys[self.order]
-        self.events = np.flatnonzero((keys & np.uint64(1)) == 0)
-        own = keys[self.events]
+        self.order = np.ascontiguousarray(_latest_first(time, event))
+        self.events = np.flatnonzero((event != 0)[self.order])
+        own = time[self.order[self.events]]
         self.firsts = np.flatnonzero(np.append(True, own[1:] != own[:-1])[: len(own)])  # of each time, among the events
         self.tied = np.diff(self.firsts, append=len(own))
         self.at_risk = self.events[self.firsts] + self.tied
@@ -90,10 +96,11 @@ class PartialLikelihood:
         predictor -= predictor.max(initial=0)
         self._predictor = np.maximum(predictor, -_WIDEST, out=predictor)
         self._risk = np.exp(self._predictor)
-        risk, totals = sets.totals(self._risk), sets.totals(columns * self._risk)
+        risk = sets.totals(self._risk)
+        by_column = [sets.totals(column * self._risk) for column in columns]
         # Each time's totals are taken as shares of its whole risk, so that no square of a tiny total is needed.
         self._whole = risk.others + risk.events
-        self._totals = Split(totals.others / self._whole, totals.events / self._whole)
+        self._totals = Split(*np.stack(by_column, axis=1) / self._whole)
         others, events = (sets.each_term(one / self._whole) for one in risk)
         self._inverse = 1 / (others + sets.staying * events)  # (m,) the whole risk over each term's
 
@@ -129,7 +136,10 @@ class PartialLikelihood:
         """Its lines for the `first` columns, or all."""
         rows, moments = self._risk * self._hazards(self._shares(weights * self._inverse)), self._moments(weights)
         of_means = moments.others[:first] @ self._totals.others.T + moments.events[:first] @ self._totals.events.T
-        return np.asarray((self._columns[:first] * rows) @ self._columns.T - of_means)
+        blocks = (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK))
+        return np.asarray(
+            sum((self._columns[:first, at] * rows[at]) @ self._columns[:, at].T for at in blocks) - of_means
+        )
 
     def residuals(self) -> Array:
         """(p, n) each row's part of the score, for the robust variance (Lin and Wei, 1989)."""
