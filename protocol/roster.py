@@ -41,5 +41,6 @@ class Roster:
         return (*(tuple(sorted(one)) for one in sets), self.merged, self.rare)
 
     def grants(self, population: str, sites: Sequence[str], item: str) -> bool:
-        holders = sites if len(sites) < CROWD else [population]
-        return not any((holder, item) in self.withheld for holder in holders)
+        if len(sites) >= CROWD:
+            return (population, item) not in self.withheld
+        return self.withheld.isdisjoint([(site, item) for site in sites])

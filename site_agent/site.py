@@ -64,7 +64,8 @@ class Site:
             raise DataError(f"The data of site {cohort.site} changed after the study was approved. Approve it again.")
         self.name, self.log = cohort.site, log
         self._approval, self._cohort, self._policy, self._identity = approval, cohort, policy, identity
-        self._masker = Masker(self.name, identity, approval.secret, approval.study.digest, approval.identities)
+        agreed = shared.agreed if shared else None
+        self._masker = Masker(self.name, identity, approval.secret, approval.study.digest, approval.identities, agreed)
         self._ledger = Ledger(approval.secret, log.entries())
         self._store = None if shared else store or RoundStore()
         self._checker = Checker(self.name, approval, self._masker, self._ledger, self._store, shared)

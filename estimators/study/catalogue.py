@@ -166,9 +166,13 @@ class Catalogue:
         """The sums of a statistic that a site contributes to."""
         return self._sums_by_site(statistic).get(site, ())
 
-    def traceable(self, site: str) -> list[Claim]:
+    @cached_property
+    def _traceable(self) -> dict[str, list[Claim]]:
+        return {site: [claim for claim in self.claims_at(site) if claim.sum.traceable] for site in self.study.sites}
+
+    def traceable(self, site: str) -> Sequence[Claim]:
         """Everything that can be traced to a site, and so counts against its budget."""
-        return [claim for claim in self.claims_at(site) if claim.sum.traceable]
+        return self._traceable[site]
 
     def amounts(self, site: str, statistic: Statistic, held: Mapping[str, int]) -> Amounts:
         """How many numbers one reply releases.

@@ -47,12 +47,14 @@ def complement_order(sizes: Array, held: Array, ordered: bool) -> Array:
 def small_lines(counts: Array, min_cell: int, ordered: bool) -> Array:
     """The lines of a table with a small count of rows, and enough others that they cannot be told from the total."""
     held = is_small(counts, min_cell)
+    if not held.any():
+        return held
     for line in complement_order(counts, held, ordered):
         # Zeros are shown, so lines that hold as many rows as there are lines would hold one each.
         known = held.sum() < 2 or counts[held].sum() < max(min_cell, held.sum() + 1)
-        if held.any() and counts[line] > 0 and known:
+        if counts[line] > 0 and known:
             held[line] = True
-    if held.any() and counts[held].sum() == held.sum():
+    if counts[held].sum() == held.sum():
         held[:] = True
     return held
 

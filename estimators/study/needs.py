@@ -48,6 +48,8 @@ def needs_of(study: Study) -> dict[Item, set[Item]]:
         if len(study.covariates) - len(levelled) < len(study.arms) and columns < _FEWEST_COLUMNS:
             needs[CLASS].update(map(term_item, levelled))
     first = {item: _reached(needs, item) for item in needs}
+    if len(study.outcomes) < 2:
+        return first
     for outcome in list(study.outcomes)[1:]:
         # Numbers that rest on no outcome are nearly the same for all, so they cannot be granted for a later one alone.
         for item, needed in first.items():
@@ -58,7 +60,8 @@ def needs_of(study: Study) -> dict[Item, set[Item]]:
 
 
 def _reached(needs: Mapping[Item, set[Item]], item: Item) -> set[Item]:
-    found = list(needs[item])
-    for one in found:
-        found += needs[one].difference(found)
-    return set(found) - {item}
+    found, fresh = {item}, needs[item]
+    while fresh:
+        found |= fresh
+        fresh = set[Item]().union(*(needs[one] for one in fresh)) - found
+    return found - {item}

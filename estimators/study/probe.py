@@ -99,6 +99,11 @@ class Probe(Statistic):
         for place, atoms in self.atoms.items():
             for atom in atoms:
                 self._places.setdefault(atom, []).append(place)
+        self._places_at: dict[str, list[tuple[Sites, list[Place]]]] = {}
+        for atom, own in self._places.items():
+            for site in atom:
+                self._places_at.setdefault(site, []).append((atom, own))
+        self._grouped = frozenset[str]().union(*self.groups)
         self._marked, self._apart = marked_in(catalogue), list(apart_in(catalogue))
 
     def counted(self, one: Sum) -> frozenset[Crossing]:
@@ -162,11 +167,11 @@ class Probe(Statistic):
         site, together = local.site, _Tables(local.cohort, self._codes, self.levels)
         cohorts = [_Tables(one, self._codes, self.levels) for one in local.cohorts] or [together]
         rng = np.random.default_rng(local.private_seed(self.step, self._roster_digest))
-        for atom, places in self._places.items():
-            if site in atom:
-                counts = np.concatenate([self._counts(together, cohorts, *place).ravel() for place in places])
-                yield _blinded(counts, limits.min_cell if len(atom) >= CROWD else 1, rng)
-        yield from (np.array([min(one.cohort.size for one in cohorts)]) for atom in self.groups if site in atom)
+        for atom, places in self._places_at.get(site, ()):
+            counts = np.concatenate([self._counts(together, cohorts, *place).ravel() for place in places])
+            yield _blinded(counts, limits.min_cell if len(atom) >= CROWD else 1, rng)
+        if site in self._grouped:
+            yield np.array([min(one.cohort.size for one in cohorts)])
         for sites, within in self.spreads:
             if site in sites:
                 by = frozenset() if within else frozenset([self._arm])

@@ -11,7 +11,6 @@ from estimators.core.statistic import Statistic
 from estimators.study.catalogue import Catalogue
 from estimators.study.complements import closed, takers_of
 from estimators.study.crowds import Crowds
-from estimators.study.needs import needs_of
 from estimators.study.padding import further_padding, lone_padding, own_padding
 from estimators.study.probe import Probe
 from estimators.study.questions import Limits, Objection, Question, Replies, Statement
@@ -79,7 +78,7 @@ def _strictest(limits: list[Limits]) -> Limits:
 
 
 def _answers_lost(catalogue: Catalogue, site: str, statement: Statement) -> Iterator[tuple[Item, Objection]]:
-    needs = needs_of(catalogue.study)
+    needs = catalogue.needs
     for item in dict.fromkeys(claim.sum.item for claim in catalogue.traceable(site)):
         if item is not None and item.answer:
             causes = (one.name for one in (item, *sorted(needs[item], key=lambda one: (one.rank, one.name))))
@@ -189,7 +188,7 @@ def _hide_lone_rows(
 def _withheld(
     planned: Catalogue, roster: Roster, reasons: Mapping[tuple[str, str], Objection]
 ) -> Iterator[Withholding]:
-    needs = needs_of(planned.study)
+    needs = planned.needs
     for item, sums in planned.items.items():
         for holder in takers_of(planned, sums):
             if (holder, item.name) in roster.withheld:

@@ -2,8 +2,8 @@
 
 Two neighbouring sites agree on a key (X25519) and expand it (HKDF, then AES in counter mode) into a mask as long as
 the vector. One adds the mask and the other subtracts it, so the masks cancel in the total over all contributors and in
-no smaller total. Each request has its own keys. Its sums over the same contributors lie end to end in one vector, which
-has its own nonce, from its label, its contributors and the sums' sizes. So a mask never covers other content.
+no smaller total. A request's sums over the same contributors lie end to end in one vector. Its masks have keys of their
+own, from the request, the label, the contributors and the sums' sizes. So a mask never covers other content.
 """
 
 import hashlib
@@ -27,8 +27,7 @@ _KEY_PURPOSE = "mask key"
 _HASH = SHA256()
 _STRETCH = 2**13  # limbs
 _ZERO = np.zeros(1)
-# The other four bytes of AES's block count through the mask, which is enough for 64 GB.
-_NONCE_BYTES = 12
+_FROM_ZERO = modes.CTR(bytes(16))  # each key gives one stream
 # The same key is put to many simulated sites in one process, and the answer depends on nothing but the arguments.
 _verify = lru_cache(maxsize=2048)(verify)
 
@@ -38,14 +37,19 @@ def share_bytes(count: int, words: int) -> int:
     return (count + 1) * 8 * words
 
 
+class _Circle(NamedTuple):
+    order: tuple[str, ...]  # in which the contributors stand
+    places: dict[str, int]
+    digest: bytes
+
+
 @lru_cache(maxsize=256)
-def _circle(contributors: tuple[str, ...], plan_digest: bytes) -> tuple[tuple[str, ...], bytes]:
-    """The contributors in the order in which they stand, and its digest."""
+def _circle(contributors: tuple[str, ...], plan_digest: bytes) -> _Circle:
     if len(set(contributors)) < len(contributors):
         raise Refused("bad_key", detail="a contributor is listed twice")
     # By hash, not by name: hospitals of one owner have names that sort together.
     order = tuple(sorted(contributors, key=lambda site: hashlib.sha256(framed(plan_digest, site)).digest()))
-    return order, hashlib.sha256(framed(*order)).digest()
+    return _Circle(order, {site: at for at, site in enumerate(order)}, hashlib.sha256(framed(*order)).digest())
 
 
 def neighbours(site: str, contributors: Sequence[str], plan_digest: bytes) -> list[str]:
@@ -54,39 +58,16 @@ def neighbours(site: str, contributors: Sequence[str], plan_digest: bytes) -> li
     The sites stand in a circle, each joined to the nearest k on either side. This Harary graph stays connected when
     any 2k - 1 sites are taken out, so that many may reveal their masks and the others' parts still show only in total.
     """
-    order, _ = _circle(tuple(contributors), plan_digest)
-    if site not in order:
+    order, places, _ = _circle(tuple(contributors), plan_digest)
+    if site not in places:
         raise Refused("bad_key", detail="the site is not among the contributors")
-    size, place = len(order), order.index(site)
+    size, place = len(order), places[site]
     reach = max(4, (size - 1).bit_length())
     return sorted({order[(place + step) % size] for step in range(-reach, reach + 1)} - {site})
 
 
-class _Streams:
-    """The masks of one request. A cipher is set up once for each peer, as that costs more than most masks do."""
-
-    def __init__(self, request_digest: bytes) -> None:
-        self.request_digest = request_digest
-        self._context = framed("fedcausal mask 1", request_digest)
-        self._ciphers: dict[bytes, CipherContext] = {}
-        self._uses: dict[bytes, bytes] = {}
-
-    def nonce(self, use: bytes) -> bytes:
-        nonce = hashlib.sha256(use).digest()[:_NONCE_BYTES].ljust(16, b"\0")
-        # The coordinator writes the plan, so it could search for two labels with the same short hash.
-        if self._uses.setdefault(nonce, use) != use:
-            raise Refused("bad_key", detail="two sums of one request would have the same mask")
-        return nonce
-
-    def ciphers(self, pair_keys: Sequence[bytes], nonce: bytes) -> list[CipherContext]:
-        mode = modes.CTR(nonce)
-        for pair_key in pair_keys:
-            if pair_key in self._ciphers:
-                self._ciphers[pair_key].reset_nonce(nonce)
-            else:
-                key = HKDFExpand(_HASH, KEY_BYTES, self._context).derive(pair_key)
-                self._ciphers[pair_key] = Cipher(algorithms.AES(key), mode).encryptor()
-        return [self._ciphers[pair_key] for pair_key in pair_keys]
+def _stream(pair_key: bytes, use: bytes) -> CipherContext:
+    return Cipher(algorithms.AES(HKDFExpand(_HASH, KEY_BYTES, use).derive(pair_key)), _FROM_ZERO).encryptor()
 
 
 def _with_streams(limbs: ring.Limbs, ciphers: Sequence[CipherContext], added: int) -> ring.Limbs:
@@ -111,22 +92,30 @@ class _Peers(NamedTuple):
 
 
 class Masker:
-    """One site's side of the masked sums of one approval."""
+    """One site's side of the masked sums of one approval.
+
+    Simulated sites in one process share `agreed`, where the first of a pair leaves the secret that both would compute.
+    """
 
     def __init__(
-        self, site: str, identity: Identity, secret: bytes, plan_digest: bytes, identities: Mapping[str, bytes]
+        self,
+        site: str,
+        identity: Identity,
+        secret: bytes,
+        plan_digest: bytes,
+        identities: Mapping[str, bytes],
+        agreed: dict[bytes, bytes] | None = None,
     ) -> None:
         self._site = site
         self._identity = identity
         self._plan_digest = plan_digest
-        self._identities = dict(identities)
+        self._identities, self._agreed = identities, {} if agreed is None else agreed
         seed = HKDF(_HASH, KEY_BYTES, None, framed("fedcausal mask key 1", plan_digest, site)).derive(secret)
         self._private = X25519PrivateKey.from_private_bytes(seed)
         self._public = self._private.public_key().public_bytes_raw()
         self._offered: dict[str, bytes] = {}
         self._pair_keys: dict[str, bytes] = {}
         self._peers: dict[tuple[str, ...], _Peers] = {}
-        self._streams = _Streams(b"")
 
     @cached_property
     def signed_key(self) -> bytes:
@@ -135,10 +124,8 @@ class Masker:
 
     def learn(self, keys: Mapping[str, bytes]) -> None:
         """Take note of other sites' signed keys. Each is verified when first used: of many sites, most never are."""
-        for site, key in keys.items():
-            if site in self._identities and self._offered.get(site) != key:
-                self._offered[site] = key
-                self._pair_keys.pop(site, None)
+        self._offered |= keys
+        self._pair_keys.clear()
         self._peers.clear()
 
     def check(self, values: NDArray[np.float64], contributors: tuple[str, ...], words: int) -> None:
@@ -159,20 +146,20 @@ class Masker:
         limbs = ring.encode(np.concatenate([one for part in parts for one in (part, _ZERO)]), words, len(contributors))
         ends = [0, *accumulate(share_bytes(len(part), words) for part in parts)]
         if peers.keys:
-            if self._streams.request_digest != request_digest:
-                self._streams = _Streams(request_digest)
-            nonce = self._streams.nonce(framed(label, peers.roster_digest, repr((words, ends))))
-            limbs = _with_streams(limbs, self._streams.ciphers(peers.keys, nonce), peers.added)
+            about = framed(request_digest, label, peers.roster_digest, repr((words, ends)))
+            use = b"fedcausal mask 2" + hashlib.sha256(about).digest()
+            limbs = _with_streams(limbs, [_stream(key, use) for key in peers.keys], peers.added)
         shares = ring.to_bytes(limbs)
         return [shares[start:end] for start, end in pairwise(ends)]
 
     def _peers_among(self, contributors: tuple[str, ...]) -> _Peers:
         if (known := self._peers.get(contributors)) is None:
             peers = neighbours(self._site, contributors, self._plan_digest)[::-1]
-            if not self._identities.keys() >= {*contributors} - {self._site}:
+            circle = _circle(contributors, self._plan_digest)
+            if not self._identities.keys() >= circle.places.keys():
                 raise Refused("bad_key", detail="a contributor is not on the approved roster")
             keys, added = [self.pair_key(peer) for peer in peers], sum(self._site < peer for peer in peers)
-            known = self._peers[contributors] = _Peers(keys, added, _circle(contributors, self._plan_digest)[1])
+            known = self._peers[contributors] = _Peers(keys, added, circle.digest)
         return known
 
     def pair_key(self, peer: str) -> bytes:
@@ -182,13 +169,15 @@ class Masker:
             public, signature = offered[:KEY_BYTES], offered[KEY_BYTES:]
             if not _verify(self._identities[peer], _KEY_PURPOSE, framed(self._plan_digest, peer, public), signature):
                 raise Refused("bad_key", detail=f"no mask key for this plan is signed by the approved site '{peer}'")
-            try:
-                agreed = self._private.exchange(X25519PublicKey.from_public_bytes(public))
-            except ValueError:
-                raise Refused("bad_key", detail=f"the mask key of site '{peer}' is not a usable key") from None
             first, second = sorted([(self._site, self._public), (peer, public)])
             context = framed("fedcausal pair key 1", self._plan_digest, *first, *second)
-            self._pair_keys[peer] = HKDF(_HASH, KEY_BYTES, None, context).derive(agreed)
+            if context not in self._agreed:
+                try:
+                    agreed = self._private.exchange(X25519PublicKey.from_public_bytes(public))
+                except ValueError:
+                    raise Refused("bad_key", detail=f"the mask key of site '{peer}' is not a usable key") from None
+                self._agreed[context] = HKDF(_HASH, KEY_BYTES, None, context).derive(agreed)
+            self._pair_keys[peer] = self._agreed[context]
         return self._pair_keys[peer]
 
 

@@ -51,6 +51,7 @@ class Transcript:
         self.last: Round | None = None
         self.mask_keys: dict[str, bytes] = {}
         self.deal: Deal | None = None
+        self.agreed: dict[bytes, bytes] = {}  # for the `Masker` of each simulated site that shares this
 
     def has(self, number: int, digest: bytes) -> bool:
         return 0 < number <= len(self.digests) and self.digests[number - 1] == digest

@@ -40,7 +40,7 @@ class _Buyer:
     ) -> None:
         self._catalogue, self._fault, self.spending = catalogue, fault, Spending(allowed)
         self._needs = catalogue.needs
-        self._gone = {item for item in self._needs if not catalogue.roster.grants(site, [site], item.name)}
+        self._gone = {item for item in self._needs if (site, item.name) in catalogue.roster.withheld}
         self._bought: set[Item] = set()
 
     def buy(self, claims: Sequence[Claim]) -> Refused | None:
@@ -60,7 +60,7 @@ class _Buyer:
 
     def is_lost(self, item: Item | None) -> bool:
         lost = self.spending.withheld
-        return item is not None and (item in lost or not self._needs[item].isdisjoint(lost))
+        return item is not None and bool(lost) and (item in lost or not self._needs[item].isdisjoint(lost))
 
     def buy_item(self, item: Item, claims: dict[Item, list[Claim]]) -> None:
         if item in self._bought or self.is_lost(item):

@@ -17,7 +17,7 @@ def thin_lines(one: Sum, numbers: Array, evidence: Evidence, policy: Policy, cou
     term_share = 1 - (1 - share) / 5
     if not all(x <= share for x in evidence.weights) or not all(x <= term_share for x in evidence.terms):
         return np.ones(lines, dtype=bool), "max_row_share"
-    thin = np.full(lines, any(0 < count < policy.min_cell - 1e-9 for count in evidence.counts))
+    thin = np.array([any(0 < count < policy.min_cell - 1e-9 for count in evidence.counts)] * lines)
     if one.lines:
         thin |= small_lines(numbers.reshape(lines, -1)[:, 0], policy.min_cell, one.ordered)
     if evidence.groups is not None:

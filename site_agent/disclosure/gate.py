@@ -158,12 +158,11 @@ class Gate:
             raise ValueError(f"the sum '{one.label}' has {len(numbers)} numbers, not {one.size}")
         if not np.isfinite(numbers).all():
             raise Refused("overflow")
-        held = np.array([one.optional and self._is_withheld(statistic, one, local)] * max(one.flags, 1))
+        withheld, thin = one.optional and self._is_withheld(statistic, one, local), None
         if one.traceable:
             thin, rule = thin_lines(one, numbers, evidence, self.policy, self._rows.of(statistic).counter)
-            if thin.any() and not one.flags:
+            if not one.flags and thin.any():
                 raise Refused(rule)
-            held |= thin
         if evidence.errors is not None and self.jitter:
             if len(one.sites) == 1:
                 numbers = blurring.rounded(numbers, evidence.errors)
@@ -178,5 +177,6 @@ class Gate:
                 numbers = blurring.noised(numbers, evidence.errors, draws, blur)
         if not one.flags:
             return Cleared(one, numbers)
+        held = np.full(one.flags, withheld) if thin is None else thin | withheld
         kept = np.where(held[:, None], 0.0, numbers.reshape(one.flags, -1)).ravel()
-        return Cleared(one, np.concatenate([kept, held]), int(held.sum()))
+        return Cleared(one, np.concatenate([kept, held]), int(np.count_nonzero(held)))

@@ -31,7 +31,7 @@ class PrimarySuppression:
             # Rows are counted last, as most tables of most sums cannot be traced to the site at all.
             within, tables = cells.within, self._counter.tables(cells)
             exposed = ((table, one) for table in tables for one in self._exposed(table, within))
-            small = (one for table, one in exposed if self._is_small(table, within) and self._is_small(one, within))
+            small = (one for table, one in exposed if self._is_small(one, within) and self._is_small(table, within))
             self._faults[cells] = next(small, None)
         return self._faults[cells]
 

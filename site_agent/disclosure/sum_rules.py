@@ -80,7 +80,7 @@ class SumRules:
     def isolating_terms(self, one: Sum, scales: Scales) -> Iterator[Refused]:
         """Terms whose totals or cross-products give one row. Knots that the `scales` place must wait for those."""
         cohort, study = self._cohort, self._study
-        if self._policy.max_row_share == 1 or one.cells.within is not None:
+        if self._policy.max_row_share == 1 or one.cells.within is not None or not one.cells.formulas:
             return
         by_arm = cohort.arm is not None and any(study.treatment.column in table for table in one.cells.tables)
         for formula in sorted(filter(dominance.is_derived, one.cells.formulas), key=lambda each: each.variables):

@@ -137,12 +137,14 @@ def test_a_mask_does_not_depend_on_the_sums_before_it():
     assert share_of(maskers[0], [1.0], names, REQUEST, "x", 4) == share_of(fresh[0], [1.0], names, REQUEST, "x", 4)
 
 
-def test_two_sums_whose_nonces_clash_are_refused(monkeypatch):
-    monkeypatch.setattr(masks, "_NONCE_BYTES", 0)
-    names, maskers = federation(3)
-    share_of(maskers[0], [1.0], names, REQUEST, "x", 2)
-    with pytest.raises(Refused, match="bad_key"):
-        share_of(maskers[0], [1.0], names, REQUEST, "y", 2)
+def test_sites_in_one_process_that_share_their_agreements_give_the_same_shares():
+    names, apart = federation(4)
+    public, agreed = {name: identity_of(name).public for name in names}, {}
+    for name, alone in zip(names, apart, strict=True):
+        masker = Masker(name, identity_of(name), b"s" * 32, PLAN, public, agreed)
+        masker.learn({site: other.signed_key for site, other in zip(names, apart, strict=True)})
+        assert share_of(masker, [1.0], names, REQUEST, "x", 2) == share_of(alone, [1.0], names, REQUEST, "x", 2)
+    assert len(agreed) == 6
 
 
 def test_a_total_without_one_share_is_an_error():
