@@ -1,12 +1,15 @@
 """Notes as a reader sees them: apart from the advice on options, which is for the analyst, and without repeats."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cache
-from typing import Any
+from typing import Any, get_args
+
+from pydantic import BaseModel
 
 from coordinator.reporting.formats import listing
 from protocol.plan.study import Study
+from protocol.plan.variables import Level
 from protocol.refusals import RULES
 
 _SENTENCE_END = re.compile(r"(?<=[.?])(?<!\bal\.)(?<!\bvs\.) (?=[A-Z`]|[a-z_]+ = )")
@@ -16,14 +19,16 @@ _TOKEN = re.compile(r"(\s+|[,.:;()])")
 _ALIKE = 0.5
 
 
-def _keys(schema: Any) -> Iterator[str]:
-    for definition in (schema, *schema.get("$defs", {}).values()):
-        yield from definition.get("properties", ())
-
-
 @cache
 def _option_names() -> frozenset[str]:
-    return frozenset({*_keys(Study.model_json_schema()), *RULES})
+    """The keys of every table that a plan can hold, and the rules."""
+    names, kinds = set(RULES), list[Any]([Study, Level])
+    for kind in kinds:
+        fields = kind.model_fields if isinstance(kind, type) and issubclass(kind, BaseModel) else {}
+        names.update(field.alias or name for name, field in fields.items())
+        inner = (*get_args(kind), *(field.annotation for field in fields.values()))
+        kinds += [one for one in inner if one not in kinds]
+    return frozenset(names)
 
 
 def split_advice(study: Study, text: str) -> tuple[str, str]:

@@ -5,13 +5,14 @@ import pandas as pd
 import pytest
 
 import fedcausal
-from coordinator.reporting.note_words import merged, split_advice
+from coordinator.reporting.note_words import _option_names, merged, split_advice
 from coordinator.reporting.results import results_of
 from coordinator.reporting.sections.summary import analyst_notes, each_warning_once, summaries
 from coordinator.reporting.table_one import table_one
 from estimators.core.findings import Note, Test
 from protocol.errors import PlanError
-from protocol.plan.study import parse_study
+from protocol.plan.study import Study, parse_study
+from protocol.refusals import RULES
 from tests import trials
 from tests.command_line import command
 from tests.made_up_results import made_up_record
@@ -161,3 +162,9 @@ def test_a_warning_of_two_analyses_is_told_once_and_its_advice_goes_to_the_analy
     assert (first.warnings, second.warnings) == ([text], ["As for main: Few patients stand behind these estimates…"])
     [(names, _, advice)] = analyst_notes(record.study, document).rows
     assert (names, advice) == ("main and again", "Set small_sample = true.")
+
+
+def test_every_key_of_the_plans_schema_is_known_as_an_option():
+    schema = Study.model_json_schema()
+    keys = {key for table in (schema, *schema["$defs"].values()) for key in table.get("properties", ())}
+    assert _option_names() == keys | set(RULES)
