@@ -9,6 +9,7 @@ import numpy as np
 
 from estimators.core.cohort import Array, Cohort
 from estimators.core.local import Local
+from estimators.core.passes import threads_for
 from estimators.core.statistic import Statistic
 from estimators.study.layout import Key, Layout
 from estimators.study.questions import Question
@@ -79,7 +80,7 @@ class Site:
         arrival = None
         try:
             arrival = arrival_of(request)
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), threads_for(self._cohort):
                 reply, entry = self._reply_to(arrival)
         except Refused as refusal:
             turn = self._turn(arrival.digest if arrival else messages.digest(request), arrival)

@@ -24,6 +24,9 @@ class Load:
             self.total, self.largest = self.total + weights.sum(0), np.maximum(self.largest, weights.max(0))
         return self
 
+    def __add__(self, other: "Load") -> "Load":
+        return Load(self.total + other.total, np.maximum(self.largest, other.largest))
+
     @property
     def share(self) -> float:
         """The most that one row has of any column's weight."""

@@ -1,17 +1,29 @@
-"""A pass over a site's rows, a block at a time."""
+"""A pass over a site's rows, a block at a time.
+
+The blocks follow from the number of rows and the size of the request, and their results are taken in order. So a pass
+gives the same bits on any number of threads.
+"""
 
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, TypeVar
 
-from estimators.core.cohort import Array
+from estimators.core.cohort import Array, Cohort
 from estimators.core.fitted import Numbers
 from estimators.core.rows import Batch
+from estimators.core.threads import in_threads, row_threads
 
 T = TypeVar("T")
 
 # Enough that numpy's cost per call is small, and few enough that a model's columns stay in the cache.
-BLOCK_ROWS = 8192
+BLOCK_ROWS = 16384
+# A request with a model of more coefficients than this gets blocks of fewer rows.
+_WIDE = 128
+# The first block runs alone, and so works out once what all blocks need, such as a site's own fits.
+_FIRST_ROWS = 64
 
 
 class _Room:
@@ -35,25 +47,74 @@ class _Room:
 _ROOM = _Room(160 * 10**6)
 
 
-def batches(given: Numbers) -> Iterator[Batch]:
+@dataclass(eq=False)
+class _Block:
     """Columns are kept from one step to the next: all of a small site's, and a large site's while there is room."""
-    local = given.local
-    whole = local.cohort.size <= BLOCK_ROWS
-    for number, block in enumerate(local.cohort.blocks(BLOCK_ROWS)):
-        kept = local.kept.setdefault(("columns", number), {})
-        columns = kept if whole else dict(kept)
-        yield Batch(block, given, columns, number * BLOCK_ROWS)
-        if not whole:
-            kept.update({key: one for key, one in columns.items() if key not in kept and _ROOM.admits(one)})
+
+    rows: Cohort
+    start: int
+    is_whole: bool
+    kept: dict[Hashable, Array] = field(default_factory=dict)
+
+    def batch(self, given: Numbers, sloped: bool) -> Batch:
+        return Batch(self.rows, given, self.kept if self.is_whole else dict(self.kept), self.start, sloped)
+
+    def keep(self, batch: Batch) -> None:
+        for key, array in () if self.is_whole else batch.built.items():
+            if key not in self.kept and _ROOM.admits(array):
+                self.kept[key] = array
 
 
-def mapped(given: Numbers, work: Callable[[Batch], T]) -> Iterator[T]:
-    return map(work, batches(given))
+def _blocks(given: Numbers) -> list[_Block]:
+    local, size = given.local, given.local.cohort.size
+    widest = max((item.breadth for item in given.sent), default=0)
+    most = max(BLOCK_ROWS >> (widest // _WIDE).bit_length(), min(BLOCK_ROWS, 512))
+    # Raw columns serve only until the scales are known.
+    key, stale = (("blocks", most, bool(local.scales)), ("blocks", most, not local.scales))
+    if size <= most:
+        key = stale = ("blocks", 0, False)
+    if key not in local.kept:
+        local.kept.pop(stale, None)
+        first, count = min(_FIRST_ROWS, most), 2 * -(-size // (2 * most))
+        ends = [0, *(first + (size - first) * number // count for number in range(count + 1))] if size > most else []
+        pieces = [_Block(local.cohort.take(slice(start, end)), start, False) for start, end in pairwise(ends)]
+        local.kept[key] = pieces or [_Block(local.cohort, 0, True)]
+    blocks: list[_Block] = local.kept[key]
+    return blocks
 
 
-def totalled(given: Numbers, work: Callable[[Batch], Sequence[Any]]) -> list[Any]:
+def threads_for(cohort: Cohort) -> AbstractContextManager[None]:
+    """Within this, the passes over a site of several blocks use threads."""
+    return row_threads() if cohort.size > BLOCK_ROWS else nullcontext()
+
+
+def batches(given: Numbers) -> Iterator[Batch]:
+    """One block after another, with predictions that carry no slopes."""
+    for block in _blocks(given):
+        yield (batch := block.batch(given, sloped=False))
+        block.keep(batch)
+
+
+def mapped(given: Numbers, work: Callable[[Batch], T], *, sloped: bool = False, keep: bool = True) -> Iterator[T]:
+    """What `work` gives for each block. It may run on several threads, so it must change nothing but its batch.
+
+    Predictions carry their slopes only if `sloped`. Without `keep`, new columns leave the room to other passes.
+    """
+    first, *rest = _blocks(given)
+
+    def visit(block: _Block) -> T:
+        found = work(batch := block.batch(given, sloped))
+        if keep:
+            block.keep(batch)
+        return found
+
+    yield visit(first)
+    yield from in_threads(visit, rest)
+
+
+def totalled(given: Numbers, work: Callable[[Batch], Sequence[Any]], *, keep: bool = True) -> list[Any]:
     """The sums over blocks of each thing that `work` returns."""
-    found = mapped(given, work)
+    found = mapped(given, work, keep=keep)
     totals = list(next(found))
     for more in found:
         totals = [total + one for total, one in zip(totals, more, strict=True)]

@@ -42,28 +42,29 @@ class Predictor(Fitted):
 class Batch:
     """One block of a site's rows, with the numbers of a request. Every array is (n, 1) or (n, m)."""
 
-    def __init__(self, cohort: Cohort, given: Numbers, columns: dict[Any, Array], start: int = 0) -> None:
+    def __init__(self, cohort: Cohort, given: Numbers, built: dict[Any, Array], start: int = 0, sloped: bool = False) -> None:
         self.local, self.cohort, self.given = given.local, cohort, given
         self.site, self.size = cohort.site, cohort.size
         self.start = start  # the block's place in the site's cohort
-        self._columns = columns
+        self.sloped = sloped  # whether predictions carry their slopes
+        self.built = built  # what does not depend on the numbers
         self.cache: dict[Hashable, Any] = {}  # of what depends on the numbers
 
     def at(self, given: Numbers) -> "Batch":
         """The same rows and columns under other numbers."""
-        return Batch(self.cohort, given, self._columns, self.start)
+        return Batch(self.cohort, given, self.built, self.start, self.sloped)
 
     def rows(self, reads: Set[Hashable] | None = None) -> "Rows":
         return Rows(self, reads)
 
     def outcome(self, outcome: Outcome) -> Array:
         """(2, n, 1): the outcome, with 0 where it is missing, and 1 where it is known."""
-        if outcome not in self._columns:
+        if outcome not in self.built:
             span = slice(self.start, self.start + self.size)
             values = outcome.values(self.local.cohort)[span]
             known = ~np.isnan(values)
-            self._columns[outcome] = np.array([np.where(known, values, 0), known])[:, :, None]
-        return self._columns[outcome]
+            self.built[outcome] = np.array([np.where(known, values, 0), known])[:, :, None]
+        return self.built[outcome]
 
     @property
     def weight(self) -> Array:
@@ -76,21 +77,27 @@ class Batch:
         return 1 + spread * 12**0.5 * (np.random.default_rng([seed, self.start]).random((self.size, 1)) - 0.5)
 
     def arm(self, arm: int) -> Array:
-        if ("arm", arm) not in self._columns:
-            self._columns["arm", arm] = np.asarray(self.cohort.arm == arm, dtype=float)[:, None]
-        return self._columns["arm", arm]
+        if ("arm", arm) not in self.built:
+            self.built["arm", arm] = np.asarray(self.cohort.arm == arm, dtype=float)[:, None]
+        return self.built["arm", arm]
 
     def inside(self, within: Slice | None) -> Array:
-        if within not in self._columns:
+        if within not in self.built:
             selected = np.ones(self.size) if within is None else within.select(self.cohort).astype(float)
-            self._columns[within] = selected[:, None]
-        return self._columns[within]
+            self.built[within] = selected[:, None]
+        return self.built[within]
 
     def columns(self, design: Design, arm: int | None = None) -> Array:
         key = (design, arm if design.formula.uses_treatment else None)
-        if key not in self._columns:
-            self._columns[key] = design.matrix(self.cohort, self.local.scales, key[1])
-        return self._columns[key]
+        if key not in self.built:
+            self.built[key] = design.matrix(self.cohort, self.local.scales, key[1])
+        return self.built[key]
+
+    def raw_columns(self, design: Design) -> Array:
+        """Those of a plain design, which need no scales."""
+        if design not in self.built:
+            self.built[design] = design.raw_matrix(self.cohort, {})
+        return self.built[design]
 
     def state(self, model: Predictor, arm: int | None = None) -> Any:
         """The model evaluated on these rows, computed once."""
@@ -199,7 +206,7 @@ class Rows:
         treatment in a formula that names it.
         """
         prediction: Dual = self._read(model).state(model, arm).predict(which)
-        return prediction
+        return prediction if self._batch.sloped else Dual(prediction.value)
 
     def predict_at(self, model: Predictor, numbers: Array) -> Array:
         """All of a model's predictions at these numbers, which no variance or replicate moves."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -43,6 +44,10 @@ class Part:
         False  # whether it weights each site's counts by known numbers, so that exact totals could be searched
     )
 
+    @cached_property
+    def members(self) -> frozenset[str]:
+        return frozenset(self.sites)
+
     def sends_slopes_of(self, model: Model) -> bool:
         """Slopes in a model stay with the model, where one site fits it and has all these rows too."""
         return not (model.in_place and self.sites == model.sites)
@@ -55,6 +60,7 @@ class TermLayout(NamedTuple):
     varies: bool
     is_count: bool
     is_whole: bool  # a count, or a total over counted rows of something that no model gives
+    predictor: int | None = None  # the one that it rests on in a model of separate ones, unless each column has its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +79,15 @@ class Layout:
     def is_size(self) -> bool:
         """Whether its totals are only the number of its rows."""
         return not self.reads and all(term.is_count for term in self.terms.values())
+
+    @cached_property
+    def _strides(self) -> Array:
+        return np.array([(term.start, term.width > 1) for term in self.terms.values()]).T
+
+    def positions(self, columns: Array) -> Array:
+        """(k, terms): where each of these columns is among the totals. A term of one column serves for all."""
+        starts, wide = self._strides
+        return np.asarray(starts + wide * columns[:, None])
 
     def evaluate(self, batch: Batch) -> Terms:
         terms = self.part.terms(batch.rows(self.reads))
@@ -114,6 +129,11 @@ class Tracker:
         if self.layout.part.groups is not None:
             self.groups.append(self.layout.part.groups(batch.rows(self.layout.reads)))
 
+    def absorb(self, later: "Tracker") -> None:
+        for own, more in ((self.weights, later.weights), (self.sizes, later.sizes)):
+            own.update({name: own[name] + load for name, load in more.items()})
+        self.groups += later.groups
+
     def counts(self) -> Iterator[float]:
         for name, load in self.weights.items():
             yield from np.ravel(load.total).tolist() if self.layout.terms[name].is_count else ()
@@ -131,6 +151,7 @@ class Tracker:
 
 class _Source(NamedTuple):
     model: Model
+    predictor: int | None
 
 
 class _UnitScales(dict[str, tuple[float, float]]):
@@ -170,7 +191,8 @@ class _DryRows(Rows):
     def predict(self, model: Predictor, which: Any = None, arm: int | None = None) -> Dual:
         for what in (model, *model.learned_from(self._sites)):
             self._read(what)
-        return Dual(np.empty((0, model.width(which))), {_Source(model): 1.0} if isinstance(model, Model) else {})
+        sources = [_Source(model, which if model.separate else None)] if isinstance(model, Model) else []
+        return Dual(np.empty((0, model.width(which))), dict.fromkeys(sources, 1.0))
 
     def predict_at(self, model: Predictor, numbers: Array) -> Array:
         return np.empty((0, model.width(None)))
@@ -198,7 +220,9 @@ def trace(study: Study, part: Part) -> Layout:
         dual = as_dual(term.value)
         models = tuple(dict.fromkeys(source.model for source in dual.slopes))  # type: ignore[attr-defined]
         is_count = term.counts and term.factor is None
-        terms[name] = TermLayout(start, dual.value.shape[1], models, term.varies, is_count, term.counts and not models)
+        [predictor] = {one.predictor for one in dual.slopes if one.model.separate} or {None}  # type: ignore[attr-defined]
+        is_whole = term.counts and not models
+        terms[name] = TermLayout(start, dual.value.shape[1], models, term.varies, is_count, is_whole, predictor)
         start += dual.value.shape[1]
     if part.groups is not None:
         part.groups(rows)

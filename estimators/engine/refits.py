@@ -15,7 +15,7 @@ from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Ask, Job, Task
 from estimators.engine.quasi_newton import Refits, refit
 from estimators.engine.replay import Draws, Replay, travelling
-from estimators.engine.survey import cross_products
+from estimators.engine.survey import check_design
 from estimators.models.crossfit import Export
 from estimators.models.model import Model
 from estimators.models.scope import Scope
@@ -51,7 +51,7 @@ class Replicated(Statistic):
         self.inputs = inputs_of(fitted) + draws.count * sum(travelling(fitted).values())
 
     def check(self, cohort: Cohort) -> None:
-        cross_products(0, cohort, self.study.sites[cohort.site].survey)
+        check_design(cohort, self.study.sites[cohort.site].survey)
 
     def replay(self, local: Local, numbers: Array) -> Replay:
         return Replay(self.study, self.draws, local, self.fitted, numbers)

@@ -10,6 +10,7 @@ Two sites' estimates have the covariance L₁ B L₂ᵀ + M₁ L₂ᵀ + L₁ M�
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,9 @@ from estimators.core.items import BETWEEN, JOINT, Feature
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Ask, Job, Task
 from estimators.engine.blocks import Block, Means
+from estimators.engine.influence import Influence, Loading
 from estimators.engine.parts import Part
-from estimators.engine.spread import CROSSINGS, Channel, Influence, Loading, Spread
+from estimators.engine.spread import CROSSINGS, Channel, Spread
 from estimators.engine.totals import Total, Totals, models_of, sent_slopes
 from estimators.engine.variance import Own, Places, Shared, Variance
 from estimators.models.information import Information, undetermined
@@ -40,6 +42,15 @@ _ACROSS = Feature(
 )
 
 
+def _check_column(block: Block, total: Total) -> None:
+    """Slopes in a model of separate predictors do not say which one they are in. The block's column does."""
+    for part in block.parts:
+        for term in total.layouts[part].terms.values():
+            named = block.column is not None and term.predictor in (None, block.column) and part in block.sent_parts
+            if not named and any(model.separate for model in term.models):
+                raise ValueError("a block that rests on a model of separate predictors must name its column")
+
+
 def _family(block: Block) -> str | None:
     within = block.within or next((part.within for part in block.parts if part.within), None)
     return within.family if within else None
@@ -48,7 +59,10 @@ def _family(block: Block) -> str | None:
 class Sandwich(Variance):
     def __init__(self, scope: Scope, options: ModelOptions, tag: str, total: Total, places: Places) -> None:
         self._scope, self._options, self._total, self._places = scope, options, total, places
-        self._central = {block: Channel(len(block.labels), block.parts) for block in places if block.home is None}
+        for block in places:
+            _check_column(block, total)
+        central = (block for block in places if block.home is None)
+        self._central = {block: Channel(len(block.labels), block.parts, column=block.column) for block in central}
         self._coefficients: dict[Model, Channel] = {}
         self._totals: dict[tuple[Part, int | None, frozenset[Hashable]], tuple[Channel, Array]] = {}
         self._uses = {block: self._channels_of(block) for block in places if block.home is not None}
@@ -112,7 +126,7 @@ class Sandwich(Variance):
             columns = [range(t.width) if block.column is None or t.width == 1 else [block.column] for t in terms]
             positions = np.array([t.start + c for t, own in zip(terms, columns, strict=True) for c in own], dtype=int)
             key = part, block.column, block.unused
-            channels.append(self._totals.setdefault(key, (Channel(len(positions), [part]), positions))[0])
+            channels.append(self._totals.setdefault(key, (Channel(len(positions), [part], column=block.column), positions))[0])
         for model in self._shared_models(block):
             channels.append(self._coefficients.setdefault(model, Channel(model.size, coefficients=model)))
         return [channel for channel in channels if channel.width]
@@ -132,11 +146,17 @@ class Sandwich(Variance):
     def _project(self, channel: Channel, loading: Loading, totals: Totals) -> tuple[Loading, list[Model]]:
         """With D I⁻¹ for each model, given the slopes in the totals and coefficients. Then the models in doubt."""
         slopes: dict[Model, Array] = {item: one for item, one in loading.items() if isinstance(item, Model)}
-        doubtful = []
-        for part in channel.parts:
-            totals.through(part, loading[part], slopes)
+        doubtful, columns = [], None if channel.column is None else np.full(channel.width, channel.column)
+        loading = dict(loading)
+        for part in dict.fromkeys(channel.parts):
+            if columns is not None:
+                whole, loading[part] = loading[part], loading[part][:, totals.layouts[part].positions(columns)[0]]
+                if np.count_nonzero(whole) > np.count_nonzero(loading[part]):
+                    raise ValueError("a block uses a column of a part that it did not declare")
+            totals.through(part, loading[part], slopes, columns)
         for model in reversed(self._spread.models[channel]):
             if model in slopes and (information := self._information(model)) is not None:
+                information = information.of_predictor(channel.column)
                 doubtful += [model] * undetermined(slopes[model], information.aliases)
                 slopes[model] = information.solve(slopes[model])
                 if self.follows(model):
@@ -148,12 +168,18 @@ class Sandwich(Variance):
         return float(1 / self._scope.scales.result.get(self._scope.outcome.column, (0.0, 1.0))[1])
 
     def _scale(self, unit: float) -> Array:
-        scale = np.full(self._spread.count, 1024 * unit)
+        factors, powers = self._scales
+        return np.asarray(factors * unit**powers)
+
+    @cached_property
+    def _scales(self) -> tuple[Array, Array]:
+        """Each quantity's factor, and the power of the unit in it."""
+        factors, powers = np.full(self._spread.count, 1024.0), np.ones(self._spread.count)
         for channel, _ in self._totals.values():
-            scale[self._spread.places.get(channel, [])] = unit
+            factors[self._spread.places.get(channel, [])] = 1
         for model, channel in self._coefficients.items():
-            scale[self._spread.places[channel]] = 1024 * (unit if model.linear else 1.0)
-        return scale
+            powers[self._spread.places[channel]] = model.linear
+        return factors, powers
 
     def run(self, fitted: Array, totals: Totals, means: Means, blocks: Sequence[Block]) -> Task[Shared]:
         spread, unit = self._spread, self._unit()
@@ -179,12 +205,12 @@ class Sandwich(Variance):
         informations = ((one.size, self._information(one)) for one in self._coefficients)
         aliases = [np.zeros(size**2) if one is None else one.aliases.ravel() for size, one in informations]
         central = spread.places_of(list(self._central.values()))
-        covariance = self._products(packed, unit)[np.ix_(central, central)]
+        covariance = self._products(packed, unit, central)
         return Shared(covariance, np.concatenate([numbers, packed, [unit], *aliases]), doubtful)
 
-    def _products(self, packed: Array, unit: float) -> Array:
-        scale = self._scale(unit)
-        return np.asarray(self._spread.read(packed) / np.outer(scale, scale))
+    def _products(self, packed: Array, unit: float, places: Array) -> Array:
+        scale = self._scale(unit)[places]
+        return np.asarray(self._spread.read(packed, places) / np.outer(scale, scale))
 
     def _between_entries(self, site: str) -> tuple[Array, Array]:
         """(k, C) True for the entries of L that can differ from zero, and (C,) for the columns of M that are wanted."""
@@ -206,9 +232,9 @@ class Sandwich(Variance):
         site, spread = given.local.site, self._spread
         loadings, packed, (unit,), *aliases = np.split(numbers, np.cumsum(self._sizes)[:-1])
         alias_of = dict(zip(self._coefficients, aliases, strict=True))
-        channels = self._common if site in self._sharing else self._own[site]
+        used = spread.places_of(self._common if site in self._sharing else self._own[site])
         influence = Influence(self._total.layouts, self.follows, given)
-        spread.load(influence, channels, loadings, given)
+        spread.load(influence, used, loadings, given)
         count = sum(len(block.labels) for block in self._homes[site])
         slopes, apart, remarks, start = np.zeros((count, spread.count)), np.zeros(count, dtype=bool), {}, 0
         for block in self._homes[site]:
@@ -218,7 +244,7 @@ class Sandwich(Variance):
             gradients, pulled = block.gradients(means[block], totals), dict[Model, Array]()
             layouts = [self._total.layouts[part] for part in block.own_parts]
             own: Loading = {part: gradients[part] for part in block.own_parts}
-            influence.add(spread.count + rows.start, own, models_of(layouts), totals)
+            influence.add(spread.count + np.arange(count)[rows], own, models_of(layouts), lambda: totals)
             for part in block.sent_parts:
                 channel, positions = self._totals[part, block.column, block.unused]
                 if np.delete(gradients[part], positions, axis=1).any():
@@ -231,19 +257,17 @@ class Sandwich(Variance):
                 slopes[rows, spread.places[self._coefficients[model]]] = sent = sent_slopes(model, pulled[model], given)
                 doubts.append(undetermined(sent, alias_of[model].reshape(model.size, -1), np.abs(pulled[model]).max()))
             remarks[block], apart[rows] = float(any(doubts)), block.apart
-        used = spread.places_of(channels)
-        moving, found = influence.products(self._scope.study)
-        place = np.full(spread.count + count, -1)
-        place[moving] = np.arange(len(moving))
-        found, mine = np.pad(found, (0, 1)), place[spread.count :]
-        meets = found[np.ix_(mine, place[used])] / self._scale(unit)[used] * ~apart[:, None]
-        slopes = slopes[:, used]
+        every, scale = np.concatenate([used, spread.count + np.arange(count)]), self._scale(unit)[used]
+        left = every if site == self._silent else every[len(used) :]
+        found = influence.products(self._scope.study, np.repeat(left, len(every)), np.tile(every, len(left)))
+        found = found.reshape(len(left), len(every))
+        meets, slopes = found[len(left) - count :, : len(used)] / scale * ~apart[:, None], slopes[:, used]
         mixed = meets @ slopes.T
         # Products that did not travel bear only on covariances that the site then does not release.
-        shared, scale = np.nan_to_num(self._products(packed, unit)[np.ix_(used, used)]), self._scale(unit)[used]
+        shared = np.nan_to_num(self._products(packed, unit, used))
         if site == self._silent:
-            shared = shared + found[np.ix_(place[used], place[used])] / np.outer(scale, scale)
-        covariance = found[np.ix_(mine, mine)] + mixed + mixed.T + slopes @ shared @ slopes.T
+            shared = shared + found[: len(used), : len(used)] / np.outer(scale, scale)
+        covariance = found[len(left) - count :, len(used) :] + mixed + mixed.T + slopes @ shared @ slopes.T
         if site not in self._sharing:
             return Own(covariance, remarks)
         return Own(
@@ -273,7 +297,7 @@ class Sandwich(Variance):
             slopes[rows], meets[rows] = own, values[loaded.sum() :].reshape(loaded.shape)
         if len(common) and between:
             mixed = meets @ slopes.T
-            known = slopes @ self._products(packed, unit)[np.ix_(common, common)] @ slopes.T + mixed + mixed.T
+            known = slopes @ self._products(packed, unit, common) @ slopes.T + mixed + mixed.T
         # Estimates that rest on different sites' rows alone are independent.
         rosters = {block: self._rests_on(block) for block in self._places}
         alone = np.full(len(covariance), -1)

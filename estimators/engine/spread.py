@@ -4,9 +4,10 @@ Row i's influence on some quantities is z_i = ∇f · (h_i + D I⁻¹ s_i), with
 Σ z_i z_iᵀ leaves a site. The scores' own cross-products with the terms never travel.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -16,19 +17,14 @@ from estimators.core.evidence import Evidence, Summand
 from estimators.core.fitted import Numbers, ancestors
 from estimators.core.items import JOINT, Feature
 from estimators.core.local import Local
-from estimators.core.passes import batches
-from estimators.core.rows import Batch
 from estimators.core.statistic import Statistic, Sum
-from estimators.engine.parts import Layout, Part, crossed_families
-from estimators.engine.survey import SiteCrossProducts, cross_products
-from estimators.engine.totals import Total, Totals, models_of
+from estimators.engine.influence import Influence, Loading
+from estimators.engine.parts import Part, crossed_families
+from estimators.engine.survey import check_design
+from estimators.engine.totals import Total, models_of
 from estimators.models.model import Model
 from protocol.plan.study import Study
 from protocol.roster import CROWD
-
-# For k quantities: (k, H) for each part, which is ∇f, and (k, P) for each model. For a shared model that is ∇f D I⁻¹.
-# For one fitted in place it is ∇f D over the other sites' rows, as only its site has its information.
-Loading = dict[Part | Model, Array]
 
 # The product of two subgroups' terms is a sum over the rows in both. The probe counts those, and may drop this.
 CROSSINGS = Feature(
@@ -47,54 +43,22 @@ class Channel:
     width: int
     parts: Sequence[Part] = ()
     coefficients: Model | None = None
+    column: int | None = None  # as in `Block`
 
 
-class Influence:
-    """One site's rows' influence on k quantities, from the loadings of stretches of them."""
+@dataclass(frozen=True, eq=False)
+class _Lot:
+    """Channels on the same parts and models, whose loadings lie together so that a site takes them in at once."""
 
-    def __init__(self, layouts: Mapping[Part, Layout], follows: Callable[[Model], bool], given: Numbers) -> None:
-        self._layouts, self._follows, self._given = layouts, follows, given
-        self._pieces: dict[Part | Model, list[tuple[Array, Array]]] = {}
+    models: Sequence[Model]
+    places: Array  # (k,)
+    columns: Array | None  # (k,)
+    spans: Mapping[Part | Model, tuple[int, int]]  # each (k, width) matrix's start among the numbers, and that width
 
-    def add(self, start: int, loading: Loading, models: Sequence[Model], totals: Totals) -> None:
-        """Complete a loading with what only this site knows. `totals` are its own, and rest on `models`."""
-        site = self._given.local.site
-        here: Loading = {part: one for part, one in loading.items() if isinstance(part, Part) and site in part.sites}
-        models = [model for model in models if self._follows(model) and site in model.sites]
-        own: dict[Model, Array] = {}
-        for part in list(here) if any(model.owned_at(site) for model in models) else ():
-            totals.through(part, here[part], own)  # type: ignore[arg-type]
-        for model in reversed(models):
-            shared = loading.get(model)
-            if model.owned_at(site) and (shared is not None or model in own):
-                rows = len(own[model] if shared is None else shared)
-                shared = np.zeros((rows, model.size)) if shared is None else shared
-                slopes = own.get(model, np.zeros((rows, len(model.places))))
-                here[model] = model.fitter.own_part(self._given).loading(shared, slopes)
-            elif shared is not None:
-                here[model] = model.spread(shared)
-            if model in here:
-                totals.upstream_of(model, here[model], own)
-        for item, matrix in here.items():
-            if len(moved := np.flatnonzero(matrix.any(axis=1))):
-                self._pieces.setdefault(item, []).append((start + moved, matrix[moved]))
-
-    def products(self, study: Study, as_one: bool = False) -> tuple[Array, Array]:
-        """The quantities that this site's rows move, which among many sites are few, and Σ z zᵀ for those."""
-        joined = {item: tuple(map(np.concatenate, zip(*two, strict=True))) for item, two in self._pieces.items()}
-        moving = np.unique(np.concatenate([np.empty(0, int), *(places for places, _ in joined.values())]))
-        local = self._given.local
-        survey = study.sites[local.site].survey
-        products = SiteCrossProducts(len(moving)) if as_one else cross_products(len(moving), local.cohort, survey)
-        for batch in batches(self._given):
-            influence = np.zeros((len(moving), batch.size))
-            for item, (places, matrix) in joined.items():
-                influence[moving.searchsorted(places)] += matrix @ self._row_values(item, batch)
-            products.add(batch.cohort, influence)
-        return moving, products.total()
-
-    def _row_values(self, item: Part | Model, batch: Batch) -> Array:
-        return batch.state(item).scores().T if isinstance(item, Model) else self._layouts[item].values(batch)
+    def loading(self, numbers: Array) -> Loading:
+        """Views of the numbers."""
+        count = len(self.places)
+        return {item: numbers[at : at + count * width].reshape(count, width) for item, (at, width) in self.spans.items()}
 
 
 class Spread(Statistic):
@@ -120,21 +84,33 @@ class Spread(Statistic):
         self._spare, self._silent = spare, silent
         self.models: dict[Channel, list[Model]] = {}
         self.places: dict[Channel, Array] = {}
-        self._pieces: dict[Channel, list[tuple[Part | Model, int, int]]] = {}
+        self._lots: dict[Channel, tuple[_Lot, slice]] = {}  # with each channel's rows in its lot
         self.count, self.inputs = 0, total.inputs
+        alike: dict[Hashable, list[Channel]] = {}
         for channel in dict.fromkeys(channel for bundle in bundles for channel in bundle):
-            own = [one for one in ancestors(filter(None, [channel.coefficients])) if isinstance(one, Model)]
-            self.models[channel] = own or models_of([total.layouts[part] for part in channel.parts])
-            self.places[channel], self.count = self.count + np.arange(channel.width), self.count + channel.width
-            self._pieces[channel] = []
-            for item, width in self._widths(channel):
-                self._pieces[channel].append((item, self.inputs, width))
-                self.inputs += channel.width * width
+            alike.setdefault((*channel.parts, channel.coefficients, channel.column is None), []).append(channel)
+        for channels in alike.values():
+            self._add_lot(channels)
+        self._each_lot = list(dict.fromkeys(lot for lot, _ in self._lots.values()))
         self.inputs += 1
 
-    def _widths(self, channel: Channel) -> Iterator[tuple[Part | Model, int]]:
-        yield from ((part, self._total.layouts[part].size) for part in dict.fromkeys(channel.parts))
-        yield from ((model, model.size) for model in self.models[channel] if model.travels and self._follows(model))
+    def _add_lot(self, channels: Sequence[Channel]) -> None:
+        first, layouts, widths = channels[0], self._total.layouts, [channel.width for channel in channels]
+        own = [one for one in ancestors(filter(None, [first.coefficients])) if isinstance(one, Model)]
+        models = own or models_of([layouts[part] for part in first.parts])
+        sizes: dict[Part | Model, int] = {
+            part: layouts[part].size if first.column is None else len(layouts[part].terms) for part in first.parts
+        }
+        sizes |= {model: model.slope_size for model in models if model.travels and self._follows(model)}
+        spans = {}
+        for item, size in sizes.items():
+            spans[item], self.inputs = (self.inputs, size), self.inputs + sum(widths) * size
+        columns = None if first.column is None else np.repeat([channel.column or 0 for channel in channels], widths)
+        lot = _Lot(models, self.count + np.arange(sum(widths)), columns, spans)
+        for channel, (start, end) in zip(channels, pairwise([0, *accumulate(widths)]), strict=True):
+            self.models[channel], self.places[channel] = models, lot.places[start:end]
+            self._lots[channel] = lot, slice(start, end)
+        self.count += sum(widths)
 
     def places_of(self, channels: Sequence[Channel]) -> Array:
         return np.concatenate([np.empty(0, int), *(self.places[channel] for channel in channels)])
@@ -156,7 +132,8 @@ class Spread(Statistic):
         return np.asarray(self._within(self._bundles)[self.entries])
 
     def _touching(self, channels: Sequence[Channel]) -> Array:
-        touched = np.isin(np.arange(self.count), self.places_of(channels))
+        touched = np.zeros(self.count, dtype=bool)
+        touched[self.places_of(channels)] = True
         return np.asarray(touched[self.entries[0]] | touched[self.entries[1]])
 
     @cached_property
@@ -179,7 +156,7 @@ class Spread(Statistic):
     @cached_property
     def _novel(self) -> Array:
         """False for the product of two slices' numbers of rows. That is the rows in both, which `crosses` covers."""
-        sizes = [one for one in self.places if all(self._total.layouts[part].is_size for part in one.parts)]
+        sizes = {one for one in self.places if all(self._total.layouts[part].is_size for part in one.parts)}
         return self._touching([one for one in self.places if one.coefficients or one not in sizes])
 
     @cached_property
@@ -214,49 +191,53 @@ class Spread(Statistic):
         return traces
 
     def check(self, cohort: Cohort) -> None:
-        cross_products(0, cohort, self._study.sites[cohort.site].survey)
+        check_design(cohort, self._study.sites[cohort.site].survey)
 
     def pack(self, fitted: Array, loadings: Mapping[Channel, Loading], by_site: bool = False) -> Array:
         numbers = np.concatenate([fitted, np.zeros(self.inputs - len(fitted) - 1), [by_site]])
         for channel, loading in loadings.items():
-            for item, start, width in self._pieces[channel]:
-                if item in loading:
-                    numbers[start : start + channel.width * width] = loading[item].ravel()
+            lot, rows = self._lots[channel]
+            for item, matrix in lot.loading(numbers).items():
+                matrix[rows] = loading.get(item, 0.0)
         return numbers
 
-    def load(self, influence: Influence, channels: Sequence[Channel], numbers: Array, given: Numbers) -> None:
-        """Add the loadings that a request holds for these channels."""
-        totals = self._total.at_site(given) if any(channel.parts for channel in channels) else Totals({})
-        for channel in channels:
-            loading = {
-                item: numbers[start : start + channel.width * width].reshape(channel.width, width)
-                for item, start, width in self._pieces[channel]
-            }
+    def load(self, influence: Influence, places: Array, numbers: Array, given: Numbers) -> None:
+        """Add the loadings that a request holds for these quantities."""
+        wanted = np.zeros(self.count, dtype=bool)
+        wanted[places] = True
+        for lot in self._each_lot:
+            rows = np.flatnonzero(wanted[lot.places])
+            loading = {item: one[rows] for item, one in lot.loading(numbers).items()} if len(rows) else {}
             # One that rests on a model without a fit has no loading.
             if any(one.any() for one in loading.values()):
-                influence.add(self.places[channel][0], loading, self.models[channel], totals)
+                columns = None if lot.columns is None else lot.columns[rows]
+                influence.add(lot.places[rows], loading, lot.models, partial(self._total.at_site, given), columns)
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
-        given = Numbers(local, self._total.fitted, numbers)
+        given, (rows, columns) = Numbers(local, self._total.fitted, numbers), self.entries
         influence = Influence(self._total.layouts, self._follows, given)
-        self.load(influence, list(self.places), numbers, given)
-        moving, products = influence.products(self._study, bool(numbers[-1]))
-        place = np.full(self.count, -1)
-        place[moving] = np.arange(len(moving))
-        products, (rows, columns) = np.pad(products, (0, 1)), (place[one] for one in self.entries)
-        errors = None
-        if blurred := [one for one in self.places if not self._total.blurred.isdisjoint(one.parts)]:
-            sd = np.sqrt(np.diag(products))
+        self.load(influence, np.arange(self.count), numbers, given)
+        products, errors = influence.products(self._study, rows, columns, bool(numbers[-1])), None
+        if self._blurred.any():
+            sd = np.sqrt(products[rows == columns])
             # As if a tenth of the rows had events, since those decide how well a variance is known.
-            errors = self._touching(blurred) * sd[rows] * sd[columns] / np.sqrt(max(local.cohort.size / 10, 1))
+            errors = self._blurred * sd[rows] * sd[columns] / np.sqrt(max(local.cohort.size / 10, 1))
         predicted = self._total.blurred.intersection(self._parts) <= self._total.predicted
-        return {"spread": Summand(products[rows, columns], Evidence(errors=errors, predicted=predicted))}
+        return {"spread": Summand(products, Evidence(errors=errors, predicted=predicted))}
 
-    def read(self, packed: Array) -> Array:
-        """(C, C), with NaN where two channels share no bundle."""
-        products = np.full((self.count, self.count), np.nan)
-        products[self.entries] = products[self.entries[::-1]] = packed
-        return products
+    @cached_property
+    def _blurred(self) -> Array:
+        return self._touching([one for one in self.places if not self._total.blurred.isdisjoint(one.parts)])
+
+    @cached_property
+    def _positions(self) -> Array:
+        positions = np.full((self.count, self.count), -1, dtype=np.int32)
+        positions[self.entries] = positions[self.entries[::-1]] = np.arange(len(self.entries[0]))
+        return positions
+
+    def read(self, packed: Array, places: Array) -> Array:
+        """The products among these quantities, with NaN where two channels share no bundle."""
+        return np.asarray(np.append(packed, np.nan)[self._positions[np.ix_(places, places)]])
 
     def _families(self, parts: Sequence[Part]) -> frozenset[str]:
         return crossed_families(self._total.layouts[part] for part in parts)

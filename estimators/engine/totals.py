@@ -13,7 +13,8 @@ from estimators.core.dual import Dual, as_dual
 from estimators.core.evidence import Evidence, Summand
 from estimators.core.fitted import Numbers, ancestors, inputs_of
 from estimators.core.local import Local
-from estimators.core.passes import batches
+from estimators.core.passes import mapped
+from estimators.core.rows import Batch
 from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Sums
 from estimators.engine.parts import Layout, Part, Tracker
@@ -41,21 +42,39 @@ class Totals:
         position = term.start + column
         return Dual(float(self.values[part][position]), {(part, position): 1.0} if term.varies else {})
 
-    def through(self, part: Part, gradient: Array, into: dict[Model, Array]) -> None:
-        """Add (k, H) · ∂totals/∂θ to each model's (k, P), for the slopes that are here."""
-        for name, term in self.layouts[part].terms.items():
+    def through(self, part: Part, gradient: Array, into: dict[Model, Array], columns: Array | None = None) -> None:
+        """Add (k, H) · ∂totals/∂θ to each model's (k, P), for the slopes that are here.
+
+        With each quantity's one column, the gradient is (k, terms).
+        """
+        for number, (name, term) in enumerate(self.layouts[part].terms.items()):
             for model in term.models:
-                if (slopes := self.slopes.get((part, name, model))) is not None:
-                    into[model] = into.get(model, 0.0) + gradient[:, term.start : term.start + term.width] @ slopes
+                if (slopes := self.slopes.get((part, name, model))) is None:
+                    continue
+                if columns is None:
+                    found = gradient[:, term.start : term.start + term.width] @ slopes
+                else:
+                    found = gradient[:, number, None] * slopes[columns * (term.width > 1)]
+                into[model] = into.get(model, 0.0) + found
 
     def moved(self, steps: Mapping[Model, Array]) -> "Totals":
         """After short steps of some models' coefficients."""
         values = {part: one.copy() for part, one in self.values.items()}
         for (part, name, model), slopes in self.slopes.items():
             if model in steps:
-                term = self.layouts[part].terms[name]
-                values[part][term.start : term.start + term.width] += slopes @ steps[model]
+                term, step = self.layouts[part].terms[name], steps[model]
+                if model.separate:
+                    step = model.spread(step).reshape(model.shape)[slice(None) if term.width > 1 else term.predictor]
+                values[part][term.start : term.start + term.width] += (slopes * step).sum(axis=1)
         return replace(self, values=values)
+
+    def absorb(self, later: "Totals") -> None:
+        """Add those of the site's next block of rows."""
+        sums: Any
+        for sums, more in ((self.values, later.values), (self.slopes, later.slopes), (self.chains, later.chains)):
+            sums.update({key: sums[key] + one for key, one in more.items()})
+        for part, tracker in later.trackers.items():
+            self.trackers[part].absorb(tracker)
 
     def upstream_of(self, model: Model, loading: Array, into: dict[Model, Array]) -> None:
         """Pass a model's loading on to the models that its score depends on."""
@@ -81,19 +100,18 @@ def can_fit(layouts: Sequence[Layout], given: Numbers) -> bool:
 
 def own_totals(layouts: Mapping[Part, Layout], parts: Sequence[Part], given: Numbers, blurring: bool = False) -> Totals:
     """One site's totals of these parts, with all their slopes."""
-    totals, site = Totals(layouts), given.local.site
+    site = given.local.site
     models = models_of([layouts[part] for part in parts])
-    chained = [one for one in models if any(isinstance(up, Model) for up in one.upstream) and site in one.sites]
-    for part in parts:
-        totals.values[part] = np.zeros(layouts[part].size)
-        if len(part.sites) < CROWD or blurring:
-            totals.trackers[part] = Tracker(layouts[part])
-    for batch in batches(given):
+    chained = [one for one in models if any(isinstance(up, Model) for up in one.upstream) and site in one.members]
+
+    def of_block(batch: Batch) -> Totals:
+        totals = Totals(layouts, {part: np.zeros(layouts[part].size) for part in parts})
         for part in parts:
             terms = layouts[part].evaluate(batch)
             for name, term in terms.items():
                 _add(totals, part, name, as_dual(term.value))
-            if part in totals.trackers:
+            if len(part.sites) < CROWD or blurring:
+                totals.trackers[part] = Tracker(layouts[part])
                 totals.trackers[part].add(batch, terms)
         for model in chained:
             state = batch.state(model)
@@ -102,7 +120,13 @@ def own_totals(layouts: Mapping[Part, Layout], parts: Sequence[Part], given: Num
             for source, slope in residuals.slopes.items():
                 pulled = source.pull(row_products(np.broadcast_to(slope, residuals.value.shape), state.columns))
                 totals.chains[model, source.model] = totals.chains.get((model, source.model), 0.0) + pulled
-    return totals
+        return totals
+
+    blocks = mapped(given, of_block, sloped=True)
+    whole = next(blocks)
+    for later in blocks:
+        whole.absorb(later)
+    return whole
 
 
 def _add(totals: Totals, part: Part, name: Hashable, term: Dual) -> None:
@@ -116,6 +140,8 @@ def _add(totals: Totals, part: Part, name: Hashable, term: Dual) -> None:
 
 def sent_slopes(model: Model, slopes: Array, given: Numbers) -> Array:
     """(k, size) slopes in the coefficients that travel, from a site's (k, J p) in its local ones."""
+    if model.separate:
+        return slopes
     return model.fitter.own_part(given).sent(slopes) if model.owned_at(given.local.site) else model.collect(slopes)
 
 
@@ -164,7 +190,7 @@ class Total(Statistic):
         sums = []
         for part, label in self.labels.items():
             layout = self.layouts[part]
-            size = layout.size + sum(width * model.size for _, width, model in self._sent(part))
+            size = layout.size + sum(width * model.slope_size for _, width, model in self._sent(part))
             narrow = len(part.sites) < CROWD
             sums.append(Sum(label, size, part.sites, layout.sloped_cells, item=part.item, fragile=narrow, loose=True))
         for (model, parent), label in self._chains.items():
@@ -211,8 +237,8 @@ class Total(Statistic):
             packed, start = sums[label], self.layouts[part].size
             totals.values[part] = packed[:start]
             for name, width, model in self._sent(part):
-                slopes = packed[start : start + width * model.size].reshape(width, model.size)
-                totals.slopes[part, name, model], start = np.nan_to_num(slopes), start + width * model.size
+                slopes = packed[start : start + width * model.slope_size].reshape(width, model.slope_size)
+                totals.slopes[part, name, model], start = np.nan_to_num(slopes), start + slopes.size
         for (model, parent), label in self._chains.items():
             totals.chains[model, parent] = sums[label].reshape(model.size, parent.size)
         return totals

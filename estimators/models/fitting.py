@@ -12,10 +12,11 @@ from estimators.core.cohort import Array
 from estimators.core.evidence import Evidence, Summand
 from estimators.core.fitted import Numbers, ancestors, gathered, inputs_of, numbers_of
 from estimators.core.local import Local
-from estimators.core.passes import batches
+from estimators.core.passes import mapped
+from estimators.core.rows import Batch
 from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Ask, Job, Sums, Task
-from estimators.models.intercepts import OwnPart, intercept_shifts
+from estimators.models.intercepts import OwnPart, Piece, intercept_shifts
 from estimators.models.newton import Fit, FitError, Pace, newton, penalties_of
 from estimators.models.scores import Census, Scores, own_census, revealing
 from estimators.models.search import Search
@@ -129,11 +130,15 @@ class Fitter:
 
     def _solve_intercepts(self, given: Numbers) -> Array:
         model, count = self.model, len(self.model.places)
+
+        def piece(batch: Batch) -> Piece:
+            state = batch.state(model)
+            return state.likelihood(), state.predictor.T[None], 1.0
+
         rows, numbers = model.start(own_census(model, given))
         numbers[:count] += model.spread(given.sent[model])
         if rows and count:
-            states = (batch.state(model) for batch in batches(self._with(given, numbers)))
-            pieces = [(state.likelihood(), state.predictor.T[None], 1.0) for state in states]
+            pieces = list(mapped(self._with(given, numbers), piece, keep=not model.linear))
             numbers[: count : model.design.width] += intercept_shifts(pieces, model.linear)[0]
         return numbers
 

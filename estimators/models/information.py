@@ -43,6 +43,10 @@ class Information:
         solved[..., self.kept] = np.linalg.solve(inner, right[..., self.kept].T).T
         return solved
 
+    def of_predictor(self, predictor: int | None) -> "Information":
+        """That which goes with the slopes of a total in this column."""
+        return self
+
     @cached_property
     def aliases(self) -> Array:
         """(P, P): for each dropped column, a direction in which the coefficients can move without changing the fit."""

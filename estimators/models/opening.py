@@ -40,19 +40,11 @@ class Opening:
 
     def at_site(self, given: Numbers, jitter: float, seed: int) -> Array:
         """The cross-products only guide a step, so their row weights are jittered as in any other."""
-        model, cohort = self._model, given.local.cohort
-        # Own intercepts absorb any shift, and sums of squares far from their origin would lose their digits.
-        origin = model.design.raw_matrix(cohort.take(slice(0, 1)), {}).sum(axis=0) * model.profiled
-        origin[0] = 0
+        model = self._model
 
         def sums(batch: Batch) -> list[Array]:
-            columns, (base, responses) = model.design.raw_matrix(batch.cohort, {}) - origin, model.tallied(batch)
-            base = value_of(base)
-            return [
-                base.T @ columns,
-                value_of(responses).T @ columns,
-                (base * batch.jitter(jitter, seed) * columns).T @ columns,
-            ]
+            columns, (base, responses) = batch.raw_columns(model.design), map(value_of, model.tallied(batch))
+            return [base.T @ columns, responses.T @ columns, (base * batch.jitter(jitter, seed) * columns).T @ columns]
 
         [totals], classes, products = totalled(given, sums)
         if model.profiled and totals[0] > 0:
@@ -60,7 +52,7 @@ class Opening:
             shares = classes[:, 0] / totals[0]
             classes[:, 1:] -= np.outer(shares, totals[1:])
             centred = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / products[0, 0]
-            totals, products = totals + totals[0] * origin, self._variance(shares) * centred
+            products = self._variance(shares) * centred
         return np.concatenate([self._collect(classes), products[self._lower], totals])
 
     def _variance(self, shares: Array) -> float:

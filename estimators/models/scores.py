@@ -15,7 +15,8 @@ from estimators.core.evidence import Evidence, Load, Strain, Summand
 from estimators.core.fitted import Numbers, ancestors, inputs_of
 from estimators.core.items import Item
 from estimators.core.local import Local
-from estimators.core.passes import batches
+from estimators.core.passes import mapped, totalled
+from estimators.core.rows import Batch
 from estimators.core.statistic import Products, Statistic, Sum
 from estimators.core.tasks import Sums
 from estimators.models.intercepts import OwnPart
@@ -30,11 +31,12 @@ _CANCELLED = 1e-11
 
 
 def own_census(model: Specification, given: Numbers) -> Sums:
-    totals: Sums = {}
-    for batch in batches(given):
-        for label, counts in model.census(batch).items():
-            totals[label] = totals.get(label, 0.0) + counts
-    return totals
+    """A site needs it at each step of a model with its own intercept."""
+    kept, key = given.local.kept, ("census", model)
+    if model.counted_under or key not in kept:
+        found = list(mapped(given, model.census))
+        kept[key] = {label: sum(one[label] for one in found) for label in found[0]}
+    return dict(kept[key])
 
 
 def coefficient_strain(model: Specification, cohort: Cohort) -> Iterator[Strain]:
@@ -178,15 +180,17 @@ class Scores(Statistic):
 
     def at(self, given: Numbers, jitter: float = 0.0, seed: int = 0) -> tuple[Step, Load]:
         """This site's sums in the local coefficients, and how the model's row weights are spread."""
-        model, count, load = self.model, len(self.model.places), Load()
-        loss, score, information = 0.0, np.zeros(count), np.zeros((count, count))
-        for batch in batches(given):
-            state = batch.state(model)
-            loss += state.loss()
-            score += (value_of(state.residuals()).T @ state.columns).ravel()
-            information += state.information(batch.jitter(jitter, seed))
+        model = self.model
+
+        def sums(batch: Batch) -> tuple[float, Array, Array, Load]:
+            state, load = batch.state(model), Load()
             if model.weight is not None or batch.cohort.weight is not None:
                 load.add(value_of(model.row_weights(batch)))
+            score = (value_of(state.residuals()).T @ state.columns).ravel()
+            return state.loss(), score, state.information(batch.jitter(jitter, seed)), load
+
+        # A linear model takes one step, and its columns may be no other model's.
+        loss, score, information, load = totalled(given, sums, keep=not model.linear)
         return Step(loss, float(np.diag(information)[:: model.design.width].sum()), score, information), load
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:

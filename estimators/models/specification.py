@@ -84,6 +84,8 @@ class Specification(Predictor):
     has_events = True  # whether it models counts, of events or of arms
     has_classes = True  # whether its means are probabilities
     linear = False
+    # Whether each predictor is a model of its own. Slopes are then (m, p): each column's in its own predictor.
+    separate = False
     uses_outcome = False
     first_reach = np.inf
 
@@ -98,6 +100,7 @@ class Specification(Predictor):
             raise ValueError("a model with site intercepts cannot rest on another model")
         self.shape = (self.predictors, self.design.width)
         self.places = self._places().ravel()  # (J p,) each local coefficient's place among those that travel, or −1
+        self.breadth = len(self.places)
         self.size = int(self.places.max(initial=-1)) + 1
         self.inputs = self.travels * (self.size + (0 if self.profiled else self.flags))
 
@@ -164,16 +167,16 @@ class Specification(Predictor):
 
     def owned_at(self, site: str) -> bool:
         """Whether some of its coefficients are this site's own."""
-        return (self.in_place or self.profiled) and site in self._members
+        return (self.in_place or self.profiled) and site in self.members
 
     @cached_property
-    def _members(self) -> frozenset[str]:
+    def members(self) -> frozenset[str]:
         return frozenset(self.sites)
 
     def learned_from(self, sites: tuple[str, ...]) -> tuple[Hashable, ...]:
-        if (self.profiled or not self.travels) and not self._members.issuperset(sites):
+        if (self.profiled or not self.travels) and not self.members.issuperset(sites):
             raise ValueError(f"the {self.title} stays at its sites, and cannot predict at others")
-        own = (self.in_place or self.profiled) and not self._members.isdisjoint(sites)
+        own = (self.in_place or self.profiled) and not self.members.isdisjoint(sites)
         return (*self.responses, *[ARM] * self.by_arm) if own else ()
 
     @cached_property
@@ -185,6 +188,11 @@ class Specification(Predictor):
     @cached_property
     def _repeats(self) -> Array:
         return np.setdiff1d(np.flatnonzero(self.places >= 0), self._first)
+
+    @property
+    def slope_size(self) -> int:
+        """How many slopes one total has in it."""
+        return self.design.width if self.separate else self.size
 
     def spread(self, travelling: Array) -> Array:
         """(..., J p) from (..., size), with 0 for a coefficient that does not travel."""
@@ -286,5 +294,11 @@ class State(ABC):
     @abstractmethod
     def likelihood(self) -> Likelihood: ...
 
-    def scores(self) -> Array:
-        return row_products(value_of(self.residuals()), self.columns)
+    def scored(self, loading: Array) -> Array:
+        """(k, n): each row's score, times a (k, J p) loading."""
+        residuals = value_of(self.residuals())
+        if residuals.shape[1] == 1 and len(loading) <= self.columns.shape[1]:
+            found = loading @ self.columns.T
+            found *= residuals.T
+            return np.asarray(found)
+        return np.asarray(loading @ row_products(residuals, self.columns).T)

@@ -3,7 +3,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from estimators.engine.survey import cross_products
+from estimators.engine.survey import Pairs, cross_products
 from protocol.errors import InputError
 from site_agent.reader import read_site
 from tests.exports import read, refusal, save, target_plan, text
@@ -108,6 +108,6 @@ def test_survey_clusters_without_a_usable_row_stay_in_the_design():
     rows = pd.DataFrame({"x": [1, 2, None, 4, 5, 6, 7], "w": [1, 1, 1, 1, 1, 0, 1], "s": [8, 8, 8, 3, 3, 3, 3]})
     study = target_plan({"weight": "w", "stratum": "s", "cluster": "c"}, x="continuous")
     cohort = read(rows.assign(c=[1, 1, 2, 1, 2, 3, 2]), study)
-    products = cross_products(1, cohort, study.sites["a"].survey)
-    products.add(cohort, cohort.covariates["x"][None])
+    products = cross_products(Pairs(1, np.zeros(1, int), np.zeros(1, int)), cohort, study.sites["a"].survey)
+    products.add(products.part(cohort, cohort.covariates["x"][None]))
     assert products.total().item() == pytest.approx(2 * np.var([3, 0], ddof=1) + 3 * np.var([4, 12, 0], ddof=1))
