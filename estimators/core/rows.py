@@ -42,7 +42,9 @@ class Predictor(Fitted):
 class Batch:
     """One block of a site's rows, with the numbers of a request. Every array is (n, 1) or (n, m)."""
 
-    def __init__(self, cohort: Cohort, given: Numbers, built: dict[Any, Array], start: int = 0, sloped: bool = False) -> None:
+    def __init__(
+        self, cohort: Cohort, given: Numbers, built: dict[Any, Array], start: int = 0, sloped: bool = False
+    ) -> None:
         self.local, self.cohort, self.given = given.local, cohort, given
         self.site, self.size = cohort.site, cohort.size
         self.start = start  # the block's place in the site's cohort

@@ -44,7 +44,7 @@ class Block:
     _: KW_ONLY
     home: str | None = None
     item: Item | None = None
-    column: int | None = None  # the one column of the other parts' terms that a block with a home uses, if just one
+    column: int | None = None  # the one column that it uses of the terms that travel, and of a model's separate ones
     unused: frozenset[Hashable] = frozenset()  # the names of those parts' terms that it does not use
     apart: bool = False  # whether the variance takes the home's own terms as independent of the other parts' totals
     within: Slice | None = None  # the subgroup that it is about, where its parts are over strata of that

@@ -113,6 +113,11 @@ class Estimation:
         errors = {
             b: failed[x] for b in self._blocks for x in reversed(self._fitted_of(b) if failed else ()) if x in failed
         }
+        for model in (one for one in self._total.models if one.separate and one not in failed):
+            columns = model.job.result.failed
+            errors |= {
+                b: columns[b.column] for b in self._blocks if b.column in columns and model in self._fitted_of(b)
+            }
         if errors and len(errors) == len(self._blocks):
             raise errors[self._blocks[0]]
         return {block: str(error) for block, error in errors.items()}

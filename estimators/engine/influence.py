@@ -76,7 +76,9 @@ class Influence:
     def products(self, study: Study, rows: Array, columns: Array, as_one: bool = False) -> Array:
         """Σ z zᵀ for these pairs of quantities. Among many sites, the rows of one move only a few of them."""
         joined = [(*key, _Piece(*map(np.concatenate, zip(*own, strict=True)))) for key, own in self._pieces.items()]
-        moves = np.zeros(1 + max([rows.max(initial=0), columns.max(initial=0), *(x.places.max() for *_, x in joined)]), bool)
+        moves = np.zeros(
+            1 + max([rows.max(initial=0), columns.max(initial=0), *(x.places.max() for *_, x in joined)]), bool
+        )
         for *_, piece in joined:
             moves[piece.places] = True
         place, wanted = np.cumsum(moves) - 1, moves[rows] & moves[columns]

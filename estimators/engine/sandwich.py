@@ -18,6 +18,7 @@ import numpy as np
 from estimators.core.cells import union
 from estimators.core.cohort import Array
 from estimators.core.evidence import Summand
+from estimators.core.findings import Note
 from estimators.core.fitted import Numbers
 from estimators.core.items import BETWEEN, JOINT, Feature
 from estimators.core.statistic import Sum
@@ -40,13 +41,19 @@ _ACROSS = Feature(
     "So few patients cannot bear the covariances between estimators, subgroups or grid points. Any bands are wider.",
     economy=True,
 )
+# Every site would send the products of this many quantities, which take 16 MB.
+_MOST_COMMON = 1400
+_TOO_MANY = (
+    "The covariances between so many sites' estimates would need very large messages, and are left out. Any bands are "
+    "wider, and tests that need those covariances are missing."
+)
 
 
 def _check_column(block: Block, total: Total) -> None:
     """Slopes in a model of separate predictors do not say which one they are in. The block's column does."""
     for part in block.parts:
         for term in total.layouts[part].terms.values():
-            named = block.column is not None and term.predictor in (None, block.column) and part in block.sent_parts
+            named = block.column is not None and term.predictor in (block.column, *[None] * (part in block.sent_parts))
             if not named and any(model.separate for model in term.models):
                 raise ValueError("a block that rests on a model of separate predictors must name its column")
 
@@ -63,7 +70,7 @@ class Sandwich(Variance):
             _check_column(block, total)
         central = (block for block in places if block.home is None)
         self._central = {block: Channel(len(block.labels), block.parts, column=block.column) for block in central}
-        self._coefficients: dict[Model, Channel] = {}
+        self._coefficients: dict[tuple[Model, int | None], Channel] = {}
         self._totals: dict[tuple[Part, int | None, frozenset[Hashable]], tuple[Channel, Array]] = {}
         self._uses = {block: self._channels_of(block) for block in places if block.home is not None}
         self._homes: dict[str, list[Block]] = {}
@@ -79,6 +86,9 @@ class Sandwich(Variance):
         items = {site: blocks[0].between for site, blocks in self._homes.items() if several}
         self._sharing = {site: item for site, item in items.items() if item and scope.grants(site, (site,), item)}
         self._common = _distinct([self._own[site] for site in self._sharing])
+        if sum(channel.width for channel in self._common) > _MOST_COMMON:
+            self._sharing, self._common = {}, []
+            scope.remarks.notes.append(Note("info", _TOO_MANY))
         if self._sharing:
             self._common += [channel for block, channel in self._central.items() if self._may_share(block)]
         whole = [list(self._central.values()), self._common, *{tuple(one): one for one in self._own.values()}.values()]
@@ -93,7 +103,7 @@ class Sandwich(Variance):
             self._spread.inputs,
             len(self._spread.entries[0]),
             1,
-            *(one.size**2 for one in self._coefficients),
+            *(one.width**2 for one in self._coefficients.values()),
         ]
         self.inputs = sum(self._sizes)
 
@@ -126,10 +136,16 @@ class Sandwich(Variance):
             columns = [range(t.width) if block.column is None or t.width == 1 else [block.column] for t in terms]
             positions = np.array([t.start + c for t, own in zip(terms, columns, strict=True) for c in own], dtype=int)
             key = part, block.column, block.unused
-            channels.append(self._totals.setdefault(key, (Channel(len(positions), [part], column=block.column), positions))[0])
-        for model in self._shared_models(block):
-            channels.append(self._coefficients.setdefault(model, Channel(model.size, coefficients=model)))
+            channels.append(
+                self._totals.setdefault(key, (Channel(len(positions), [part], column=block.column), positions))[0]
+            )
+        channels += [self._moved_by(model, block) for model in self._shared_models(block)]
         return [channel for channel in channels if channel.width]
+
+    def _moved_by(self, model: Model, block: Block) -> Channel:
+        """The coefficients of a model that a block rests on."""
+        column = block.column if model.separate else None
+        return self._coefficients.setdefault((model, column), Channel(model.slope_size, (), model, column))
 
     def _shared_models(self, block: Block) -> list[Model]:
         """Those whose travelling coefficients move the totals that stay at the block's home."""
@@ -140,8 +156,9 @@ class Sandwich(Variance):
     def beside_totals(self, models: Sequence[Model]) -> list[Job[Any]]:
         return [model.fitter.informed for model in models if not model.in_place]
 
-    def _information(self, model: Model) -> Information | None:
-        return None if model.in_place or not model.fitter.informed.result else model.fitter.informed.result.information
+    def _information(self, model: Model, column: int | None) -> Information | None:
+        fit = None if model.in_place else model.fitter.informed.result
+        return fit.information.of_predictor(column) if fit else None
 
     def _project(self, channel: Channel, loading: Loading, totals: Totals) -> tuple[Loading, list[Model]]:
         """With D I⁻¹ for each model, given the slopes in the totals and coefficients. Then the models in doubt."""
@@ -155,8 +172,7 @@ class Sandwich(Variance):
                     raise ValueError("a block uses a column of a part that it did not declare")
             totals.through(part, loading[part], slopes, columns)
         for model in reversed(self._spread.models[channel]):
-            if model in slopes and (information := self._information(model)) is not None:
-                information = information.of_predictor(channel.column)
+            if model in slopes and (information := self._information(model, channel.column)) is not None:
                 doubtful += [model] * undetermined(slopes[model], information.aliases)
                 slopes[model] = information.solve(slopes[model])
                 if self.follows(model):
@@ -177,7 +193,7 @@ class Sandwich(Variance):
         factors, powers = np.full(self._spread.count, 1024.0), np.ones(self._spread.count)
         for channel, _ in self._totals.values():
             factors[self._spread.places.get(channel, [])] = 1
-        for model, channel in self._coefficients.items():
+        for (model, _), channel in self._coefficients.items():
             powers[self._spread.places[channel]] = model.linear
         return factors, powers
 
@@ -189,7 +205,7 @@ class Sandwich(Variance):
         for (part, *_), (channel, positions) in self._totals.items():
             if not np.isnan(totals.values[part]).any():
                 wanted[channel] = {part: (positions[:, None] == np.arange(totals.layouts[part].size)).astype(float)}
-        wanted |= {channel: {model: np.eye(model.size)} for model, channel in self._coefficients.items()}
+        wanted |= {channel: {model: np.eye(channel.width)} for (model, _), channel in self._coefficients.items()}
         used = _distinct([self._uses.get(block) or [self._central.get(block)] for block in blocks])  # type: ignore[list-item]
         scale, loadings, doubts = self._scale(unit), {}, {}
         for channel in (one for one in used if one in wanted and one.width):
@@ -202,7 +218,7 @@ class Sandwich(Variance):
         for block, channel in self._central.items():
             for model in doubts.get(channel, ()):
                 doubtful.setdefault(model, []).append(block)
-        informations = ((one.size, self._information(one)) for one in self._coefficients)
+        informations = ((channel.width, self._information(*key)) for key, channel in self._coefficients.items())
         aliases = [np.zeros(size**2) if one is None else one.aliases.ravel() for size, one in informations]
         central = spread.places_of(list(self._central.values()))
         covariance = self._products(packed, unit, central)
@@ -231,7 +247,7 @@ class Sandwich(Variance):
     def at_site(self, numbers: Array, given: Numbers, totals: Totals, means: Means) -> Own:
         site, spread = given.local.site, self._spread
         loadings, packed, (unit,), *aliases = np.split(numbers, np.cumsum(self._sizes)[:-1])
-        alias_of = dict(zip(self._coefficients, aliases, strict=True))
+        alias_of = dict(zip(self._coefficients.values(), aliases, strict=True))
         used = spread.places_of(self._common if site in self._sharing else self._own[site])
         influence = Influence(self._total.layouts, self.follows, given)
         spread.load(influence, used, loadings, given)
@@ -254,8 +270,10 @@ class Sandwich(Variance):
                 totals.through(part, gradients[part], pulled)
             doubts = []
             for model in self._shared_models(block):
-                slopes[rows, spread.places[self._coefficients[model]]] = sent = sent_slopes(model, pulled[model], given)
-                doubts.append(undetermined(sent, alias_of[model].reshape(model.size, -1), np.abs(pulled[model]).max()))
+                channel = self._moved_by(model, block)
+                slopes[rows, spread.places[channel]] = sent = sent_slopes(model, pulled[model], given)
+                alias = alias_of[channel].reshape(channel.width, -1)
+                doubts.append(undetermined(sent, alias, np.abs(pulled[model]).max()))
             remarks[block], apart[rows] = float(any(doubts)), block.apart
         every, scale = np.concatenate([used, spread.count + np.arange(count)]), self._scale(unit)[used]
         left = every if site == self._silent else every[len(used) :]

@@ -58,7 +58,9 @@ class _Lot:
     def loading(self, numbers: Array) -> Loading:
         """Views of the numbers."""
         count = len(self.places)
-        return {item: numbers[at : at + count * width].reshape(count, width) for item, (at, width) in self.spans.items()}
+        return {
+            item: numbers[at : at + count * width].reshape(count, width) for item, (at, width) in self.spans.items()
+        }
 
 
 class Spread(Statistic):

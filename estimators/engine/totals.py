@@ -39,7 +39,7 @@ class Totals:
 
     def __call__(self, part: Part, name: Hashable, column: int = 0) -> Dual:
         term = self.layouts[part].terms[name]
-        position = term.start + column
+        position = term.start + column * (term.width > 1)
         return Dual(float(self.values[part][position]), {(part, position): 1.0} if term.varies else {})
 
     def through(self, part: Part, gradient: Array, into: dict[Model, Array], columns: Array | None = None) -> None:

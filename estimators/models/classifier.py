@@ -120,6 +120,14 @@ class Classifier(Model):
     def absent(self, numbers: Array) -> Array:
         return numbers[len(numbers) - self.flags :].reshape(-1, self.count) != 0
 
+    def in_rows(self, flags: Array, batch: Batch) -> Array:
+        """(n, C): True where the line for all rows is flagged, or that of one of the row's levels."""
+        flagged, line = flags[0], 1
+        for name, count in self.levels.items():
+            flagged = flagged | flags[line + batch.cohort.covariates[name].astype(int)]
+            line += count
+        return np.broadcast_to(flagged, (batch.size, self.count))
+
     def absent_levels(self, numbers: Array) -> list[tuple[str, str, str]]:
         """Each (class, covariate, level) with no rows."""
         levels = [(name, label) for name in self.levels for label in self.study.covariates[name].labels]
@@ -192,18 +200,23 @@ class Classifier(Model):
         weights = self.row_weights(batch)
         return weights, weights * (np.arange(1, self.count)[:, None] == self.observed(batch)).T
 
-    def start(self, census: Sums) -> tuple[int, Array]:
+    def _counts(self, census: Sums) -> tuple[int, Array]:
+        """The rows, and the weight of each class in each line of the flags."""
         if self.classes is None:
             rows, counts = census["arms"][0], census["arms"][None, 1:]
         else:
             classes = range(self.count)
             by_class = [[census[str(k)][1:], *(census[self._level_labels[n, k]] for n in self.levels)] for k in classes]
             rows, counts = sum(census[str(k)][0] for k in classes), np.array(list(map(np.concatenate, by_class))).T
+        return round(rows), counts
+
+    def start(self, census: Sums) -> tuple[int, Array]:
+        rows, counts = self._counts(census)
         absent = counts <= 0
         logs = np.log(np.where(absent[0], 1.0, counts[0]))
         coefficients = np.zeros(self.shape)
         coefficients[:, 0] = logs[1:] - logs[0]
-        return round(rows), np.concatenate([coefficients.ravel(), absent.ravel()])
+        return rows, np.concatenate([coefficients.ravel(), absent.ravel()])
 
 
 @dataclass(eq=False)
@@ -252,11 +265,7 @@ class _ClassifierState(State):
         self.predictor = logits[1:].T
         flags = model.absent(numbers)
         if flags.any():
-            absent, line = flags[0], 1
-            for name, count in model.levels.items():
-                absent = absent | flags[line + batch.cohort.covariates[name].astype(int)]
-                line += count
-            logits = np.where(np.broadcast_to(absent, (batch.size, model.count)).T, -np.inf, logits)
+            logits = np.where(model.in_rows(flags, batch).T, -np.inf, logits)
         odds = logits - np.maximum(logits.max(0), -1e300)
         np.exp(odds, out=odds)
         odds /= np.maximum(odds.sum(0), 1.0)

@@ -21,6 +21,7 @@ from estimators.models.newton import Fit, FitError, Pace, newton, penalties_of
 from estimators.models.scores import Census, Scores, own_census, revealing
 from estimators.models.search import Search
 from estimators.models.secant import Curvature, Gradient, small_step
+from estimators.models.separate import SeparateScores, newton_each
 from estimators.models.specification import Specification
 from protocol.roster import CROWD
 
@@ -32,8 +33,9 @@ class Fitter:
         self.model, self._scales = model, scales
         self._parents = ancestors(model.upstream)
         self.census = Census(model, f"{step}/census")
-        self.last_scores = Scores(model, f"{step}/last-scores", last=True)
-        self.scores = self.last_scores if model.linear else Scores(model, f"{step}/scores", last=False)
+        scores = SeparateScores if model.separate else Scores
+        self.last_scores: Scores = scores(model, f"{step}/last-scores", last=True)
+        self.scores: Scores = self.last_scores if model.linear else scores(model, f"{step}/scores", last=False)
         self._guide: Curvature | None = None
         if model.guides and not (model.linear or model.profiled or penalties_of(model).has_choice):
             self._guide = Curvature(model, f"{step}/first-information", model.guides)
@@ -71,7 +73,7 @@ class Fitter:
             pace = Pace(small=small_step)
         else:
             pace = Pace(self.census.start(census, scales), early=counting.rounded and len(model.sites) >= CROWD)
-        steps = newton(model, null, rows, pace)
+        steps = (newton_each if model.separate else newton)(model, null, rows, pace)
         search = Search(steps, numbers_of(self._parents), self.scores, self.last_scores, self._guide)
         while search.fit is None and not search.trial.is_close:
             yield from search.step()

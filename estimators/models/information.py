@@ -1,7 +1,7 @@
 """Solving with an information matrix, after dropping the columns that earlier ones explain."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -31,10 +31,13 @@ def independent_columns(information: Array, least: float | None = None) -> Array
     return kept
 
 
-@dataclass(frozen=True, eq=False)
 class Information:
-    matrix: Array  # (P, P)
-    kept: Array  # (P,)
+    def __init__(self, matrix: Array, kept: Array) -> None:
+        self.matrix, self.kept = matrix, kept  # (P, P) and (P,)
+
+    def renewed(self, matrix: Array, penalty: Any) -> "Information":
+        """With the same columns, at other coefficients."""
+        return Information(matrix + penalty, self.kept)
 
     def solve(self, right: Array) -> Array:
         """`right` I⁻¹ for (k, P) or (P,), with 0 for dropped columns. Raises LinAlgError if I is singular."""

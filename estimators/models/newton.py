@@ -55,6 +55,7 @@ class Fit:
     own_intercepts: int = 0  # how many the sites fitted for themselves
     separated: int | None = None  # a coefficient without a finite estimate. The predictions are at their limits
     rescued: bool = False  # whether, instead of that limit, it is a fit under `RESCUE_RIDGE`
+    failed: Mapping[int, AnalysisError] = field(default_factory=dict)  # of separate predictors, those without a fit
     is_informed: bool = False  # whether `information` is exact, and close enough to these coefficients for a variance
 
     @property
@@ -63,7 +64,8 @@ class Fit:
 
     def informed(self, matrix: Array) -> "Fit":
         """With the unpenalised information at the final coefficients."""
-        return replace(self, information=Information(matrix + self.penalty, self.kept), is_informed=True)
+        assert self.information is not None
+        return replace(self, information=self.information.renewed(matrix, self.penalty), is_informed=True)
 
 
 class Trial(NamedTuple):

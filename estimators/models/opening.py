@@ -66,7 +66,7 @@ class Opening:
         """The numbers to start from, given those of the model without slopes."""
         model = self._model
         scores, lower, totals = np.split(packed, [self._scores, self._scores + len(self._lower[0])])
-        if not rows or null[model.size :].any() or not totals[0] > 0:
+        if not rows or (null[model.size :].any() and not model.separate) or not totals[0] > 0:
             return None
         products = np.zeros((self._lower[0][-1] + 1,) * 2)
         products[self._lower] = products.T[self._lower] = lower
@@ -102,13 +102,19 @@ class Opening:
             slopes = self._tamed(_solved(covariance, classes[:, 1:] / classes[:, :1] - whole[1:]), covariance)
             spread = np.sum(slopes @ covariance * slopes) / 2
             return np.column_stack([np.log(classes[:, 0]) - slopes @ whole[1:] - spread, slopes])
+        if self._model.separate:
+            pairs = zip(classes[:, None], self._places[:, None], strict=True)
+            return np.vstack([self._logistic(whole, one, places, covariance, rows) for one, places in pairs])
+        return self._logistic(whole, classes, self._places, covariance, rows)
+
+    def _logistic(self, whole: Array, classes: Array, places: Array, covariance: Array, rows: int) -> Array:
         classes = np.vstack([whole - classes.sum(axis=0), classes])
         shares, means = classes[:, 0], classes[:, 1:] / classes[:, :1]
         slopes = self._discriminant(shares, means, covariance, rows)
-        sent = self._places[:, 1:] >= 0
-        counts = np.maximum(np.bincount(self._places[:, 1:][sent], minlength=self._scores), 1)
-        slopes = (self._collect(np.column_stack([0 * shares[1:], slopes])) / counts)[self._places[:, 1:]] * sent
-        slopes = self._tamed(slopes, covariance)
+        # Classes that share a coefficient take the mean of theirs.
+        shared, which = np.unique(places[:, 1:].ravel(), return_inverse=True)
+        means_of_slopes = np.bincount(which, slopes.ravel()) / np.bincount(which) * (shared >= 0)
+        slopes = self._tamed(means_of_slopes[which].reshape(slopes.shape), covariance)
         return np.column_stack([self._intercepts(shares, means, slopes, rows), slopes])
 
     def _discriminant(self, shares: Array, means: Array, covariance: Array, rows: int) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -178,8 +178,16 @@ class Scores(Statistic):
     def sums(self) -> Sequence[Sum]:
         return [revealing(self.model, _LABEL, _numbers(self.model), self.model.sites)]
 
-    def at(self, given: Numbers, jitter: float = 0.0, seed: int = 0) -> tuple[Step, Load]:
-        """This site's sums in the local coefficients, and how the model's row weights are spread."""
+    def jitter(self, local: Local, numbers: Array) -> tuple[float, int]:
+        """Its spread and its seed."""
+        return (
+            (0.0, 0)
+            if self.once or not local.jitter
+            else (local.jitter, local.private_seed(self.step, numbers.tobytes()))
+        )
+
+    def totals(self, given: Numbers, jitter: float, seed: int) -> list[Any]:
+        """This site's loss, score and information in the local coefficients, and how its row weights are spread."""
         model = self.model
 
         def sums(batch: Batch) -> tuple[float, Array, Array, Load]:
@@ -190,13 +198,15 @@ class Scores(Statistic):
             return state.loss(), score, state.information(batch.jitter(jitter, seed)), load
 
         # A linear model takes one step, and its columns may be no other model's.
-        loss, score, information, load = totalled(given, sums, keep=not model.linear)
-        return Step(loss, float(np.diag(information)[:: model.design.width].sum()), score, information), load
+        return totalled(given, sums, keep=not model.linear)
+
+    def at(self, given: Numbers, jitter: float = 0.0, seed: int = 0) -> tuple[Step, Load]:
+        loss, score, information, load = self.totals(given, jitter, seed)
+        return Step(loss, float(np.diag(information)[:: self.model.design.width].sum()), score, information), load
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
-        model, jitter = self.model, 0.0 if self.once else local.jitter
-        seed = local.private_seed(self.step, numbers.tobytes()) if jitter else 0
-        (loss, weight, score, information), load = self.at(Numbers(local, self.fitted, numbers), jitter, seed)
+        model, given = self.model, Numbers(local, self.fitted, numbers)
+        (loss, weight, score, information), load = self.at(given, *self.jitter(local, numbers))
         if model.profiled:
             own = OwnPart.of_intercepts(model, information)
             information = own.sent(own.sent(information).T)

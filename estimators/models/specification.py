@@ -141,6 +141,14 @@ class Specification(Predictor):
     def tallied(self, batch: Batch) -> tuple[Any, Any]:
         """Each row's weight, (n, 1), and its weighted responses, (n, J). Without slopes the means are their ratio."""
 
+    def single(self, predictor: int) -> "Specification":
+        """One of its `separate` predictors, as a model by itself."""
+        raise NotImplementedError
+
+    def is_flagged(self, numbers: Array) -> Array:
+        """(J,) True for each `separate` predictor that flags decide in some rows."""
+        raise NotImplementedError
+
     def traces(self) -> Sequence[Sum]:
         """The sums over fewer sites that its scores give."""
         return ()

@@ -213,24 +213,17 @@ class _Center:
 
     def borrowed(self) -> Iterator[Block]:
         model, treatment = self.shared_models(self.sites)
-        counts, joint = self.seen(self.sites), self.membership is None or self.membership.is_joint
-        sources: dict[Hashable, Part] = {}
+        counts, sources = self.seen(self.sites), dict[Slice | None, Part]()
 
-        def weight(name: str, rows: Rows, arm: int) -> Any:
+        def weight(rows: Rows, arm: int) -> Any:
             assert treatment is not None
-            if self.membership is None:
-                return treatment.weight(rows, arm)
-            return treatment.weight(rows, arm) * (
-                self.membership.everywhere(rows) if joint else self.membership.of(rows, name)
-            )
+            inverse = treatment.weight(rows, arm)
+            return inverse * self.membership.everywhere(rows) if self.membership else inverse
 
         for line in self.lines("borrowed", self.sites):
-            source, key = None, (line.within, joint or line.name)
-            if treatment is not None:
-                source = sources.setdefault(
-                    key, Part(self.sites, self.source_terms(model, partial(weight, line.name)), line.within)
-                )
-            column = self.membership.column(line.name) if self.membership and joint else 0
+            if treatment is not None and line.within not in sources:
+                sources[line.within] = Part(self.sites, self.source_terms(model, weight), line.within)
+            source, column = sources.get(line.within), self.column(line)
             if line.home is None or self.scope.grants(line.name, line.sites, self.items["adjusted"]):
                 yield self.weighted(line, model, source, counts, column=column)
             elif model is not None:
@@ -247,7 +240,7 @@ class _Center:
             model, treatment = self.shared_models(others, line)
             terms = self.source_terms(model, partial(weight, treatment, line.name)) if treatment else None
             source = Part(others, terms, line.within) if terms else None
-            yield self.weighted(line, model, source, self.seen(others), column=0)
+            yield self.weighted(line, model, source, self.seen(others), column=self.column(line))
 
     def without_own_events(
         self, line: _Line, model: OutcomeModel, source: Part | None, counts: Part | None, column: int
@@ -263,6 +256,9 @@ class _Center:
         self.apart += [line.name] * apart
         unused = frozenset(("oy", arm) for arm in self.arms)
         return self.weighted(line, model, source, counts, estimators, column=column, apart=apart, unused=unused)
+
+    def column(self, line: _Line) -> int:
+        return self.membership.column(line.name) if self.membership else 0
 
     @cached_property
     def membership(self) -> Membership | None:

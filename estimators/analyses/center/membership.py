@@ -3,19 +3,25 @@
 from collections.abc import Sequence
 
 from estimators.core.dual import Dual
+from estimators.core.findings import Note
 from estimators.core.items import Feature, term_item
 from estimators.core.rows import Rows
+from estimators.models.against_rest import AgainstRest
 from estimators.models.classifier import Classifier
 from estimators.models.scope import Scope
 from estimators.models.specification import Populations
 
+_INSTEAD = "Each site has a logistic model against the rest instead, which estimates the same probabilities"
 _MULTINOMIAL = Feature(
     "multinomial",
     4,
-    "One multinomial model of site membership would release too many totals for so few patients. Each site has a "
-    "logistic model against the rest instead, which estimates the same probabilities a little less efficiently.",
+    "One multinomial model of site membership would release too many totals for so few patients. "
+    f"{_INSTEAD} a little less efficiently.",
     economy=True,
 )
+_TOO_LARGE = f"One multinomial model of membership in so many sites would need very large messages. {_INSTEAD}."
+# The numbers in a multinomial model's information, which each site sends at each step. These take 8 MB.
+_MOST_NUMBERS = 500_000
 
 
 class Membership:
@@ -24,39 +30,30 @@ class Membership:
     def __init__(
         self, scope: Scope, formula: str | None, covariates: Sequence[str], sites: tuple[str, ...], classes: Populations
     ) -> None:
-        self._names, design = list(classes), scope.design(formula, covariates)
+        self._columns, design = {name: column for column, name in enumerate(classes)}, scope.design(formula, covariates)
         self.withheld = {
             covariate: names
             for covariate in design.formula.variables
             if (names := tuple(name for name, own in classes.items() if _withholds(scope, name, own, covariate)))
         }
-
-        def model(title: str, classes: Populations, withhold: dict[str, tuple[str, ...]]) -> Classifier:
-            common = {"study": scope.study, "design": design, "sites": sites, "itemised": True}
-            return scope.model(Classifier(title=title, classes=classes, withhold=withhold, **common))  # type: ignore[arg-type]
-
-        self.is_joint = len(classes) <= 2 or scope.keeps(_MULTINOMIAL)
-        self._models: dict[str, Classifier] = {}
-        if self.is_joint:
-            self._models = dict.fromkeys(classes, model("site membership model", classes, self.withheld))
-        for name, own in () if self.is_joint else classes.items():
-            two = {"": tuple(site for site in sites if site not in own), name: own}
-            dropped = {covariate: tuple(two) for covariate, names in self.withheld.items() if name in names}
-            self._models[name] = model(f"membership model of {name}", two, dropped)
-
-    def model(self, name: str) -> Classifier:
-        return self._models[name]
+        count, width = len(classes), design.width
+        too_large = count > 2 and count * (count - 1) * width * (width + 1) / 4 > _MOST_NUMBERS
+        if too_large:
+            scope.remarks.notes.append(Note("info", _TOO_LARGE, "borrowed"))
+        kind = Classifier if count <= 2 or (not too_large and scope.keeps(_MULTINOMIAL)) else AgainstRest
+        common = {"study": scope.study, "design": design, "sites": sites, "classes": classes, "itemised": True}
+        self.model = scope.model(kind(title="site membership model", withhold=self.withheld, **common))  # type: ignore[arg-type]
 
     def column(self, name: str) -> int:
         """Of a population in `everywhere`."""
-        return self._names.index(name)
+        return self._columns[name]
 
     def everywhere(self, rows: Rows) -> Dual:
-        """(n, populations), from a joint model."""
-        return rows.predict(self._models[self._names[0]])
+        """(n, populations)"""
+        return rows.predict(self.model)
 
     def of(self, rows: Rows, name: str) -> Dual:
-        return rows.predict(self._models[name], self.column(name) if self.is_joint else 1)
+        return rows.predict(self.model, self.column(name))
 
 
 def _withholds(scope: Scope, name: str, sites: tuple[str, ...], covariate: str) -> bool:

@@ -82,7 +82,9 @@ class Modelled:
             }
 
         parts = [population, counts, *filter(None, [source])]
-        return Block(list(wanted), parts, combine, home=site, item=MODELLED, between=None, caveats=caveats)
+        column = self._membership.column(site) if source and self._is_everyone else None
+        more = {"between": None, "caveats": caveats, "column": column}
+        return Block(list(wanted), parts, combine, home=site, item=MODELLED, **more)  # type: ignore[arg-type]
 
     @cached_property
     def _membership(self) -> Membership:
@@ -129,7 +131,7 @@ class Modelled:
     def _absent_levels(self) -> Iterator[Note]:
         models = {site: self._pairs.get(site) for site in self._sites}
         if self._is_everyone and uses_weights(self._options.estimators):
-            models = {site: self._membership.model(site) for site in self._sites}
+            models = dict.fromkeys(self._sites, self._membership.model)
         for site, model in models.items():
             absent = model.absent_levels(model.job.result.numbers) if model and model.job.result else []
             if levels := [f"{name} = {level}" for group, name, level in absent if group == site]:
