@@ -19,8 +19,15 @@ class Family:
     first_reach: float = np.inf  # the longest first Newton step, which doubles at each later one
 
 
+_LOWEST = -700.0  # exp overflows not far beyond
+
+
 def _expit(eta: Array) -> Array:
-    return 1 / (1 + np.exp(-np.maximum(eta, -700)))
+    """In one array, as this is much of the time of a large study."""
+    odds = np.maximum(eta, _LOWEST, out=np.empty_like(eta, dtype=float))
+    np.exp(np.negative(odds, out=odds), out=odds)
+    odds += 1
+    return np.reciprocal(odds, out=odds)
 
 
 LINEAR = Family("linear", lambda eta: eta, np.ones_like, float, lambda y, eta, _: (y - eta) ** 2 / 2, (-np.inf, np.inf))
@@ -29,7 +36,7 @@ LOGISTIC = Family(
     _expit,
     lambda mean: mean * (1 - mean),
     lambda mean: float(np.log(mean / (1 - mean))),
-    lambda y, eta, _: np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))) - y * eta,
+    lambda y, eta, mean: np.maximum(eta, _LOWEST) - np.log(mean) - y * eta,
     (0.0, 1.0),
 )
 POISSON = Family(

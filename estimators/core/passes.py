@@ -8,8 +8,11 @@ import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import pairwise
 from typing import Any, TypeVar
+
+import numpy as np
 
 from estimators.core.cohort import Array, Cohort
 from estimators.core.fitted import Numbers
@@ -65,6 +68,13 @@ class _Block:
                 self.kept[key] = array
 
 
+@cache
+def _reuse_memory() -> None:
+    """glibc hands freed memory back at once, and then faults it in again for the next block, until it sees a large array
+    freed. From then on it keeps twice that much."""
+    np.empty(31 * 2**20, np.uint8)
+
+
 def _blocks(given: Numbers) -> list[_Block]:
     local, size = given.local, given.local.cohort.size
     widest = max((item.breadth for item in given.sent), default=0)
@@ -74,6 +84,7 @@ def _blocks(given: Numbers) -> list[_Block]:
     if size <= most:
         key = stale = ("blocks", 0, False)
     if key not in local.kept:
+        _reuse_memory()
         local.kept.pop(stale, None)
         first, count = min(_FIRST_ROWS, most), 2 * -(-size // (2 * most))
         ends = [0, *(first + (size - first) * number // count for number in range(count + 1))] if size > most else []

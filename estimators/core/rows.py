@@ -76,7 +76,8 @@ class Batch:
         """Secret weights about 1, with this standard deviation. Each block has its own stream."""
         if not spread:
             return 1.0
-        return 1 + spread * 12**0.5 * (np.random.default_rng([seed, self.start]).random((self.size, 1)) - 0.5)
+        reach = spread * 3**0.5
+        return np.random.default_rng([seed, self.start]).uniform(1 - reach, 1 + reach, (self.size, 1))
 
     def arm(self, arm: int) -> Array:
         if ("arm", arm) not in self.built:

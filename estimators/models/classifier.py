@@ -17,9 +17,11 @@ from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
 from estimators.models.model import Model
 from estimators.models.multinomial import multinomial_information
-from estimators.models.specification import Likelihood, Populations, Prediction, State, row_products
+from estimators.models.specification import Likelihood, Populations, Prediction, State, row_products, weighted_products
 from protocol.plan.options.flexible import Role
 from protocol.plan.terms import Formula
+
+_HIGHEST = 600.0  # of a logit whose odds can be added up as they are
 
 
 @dataclass(eq=False, kw_only=True)
@@ -260,15 +262,19 @@ class _ClassifierState(State):
         self.model, numbers = model, batch.given[model]
         self.columns = batch.columns(model.design)
         # Classes run along the first axis while they are reduced, which is several times faster for few classes.
-        logits = np.zeros((model.count, batch.size))
-        logits[1:] = numbers[: len(model.places)].reshape(model.shape) @ self.columns.T + model.offset(batch)
-        self.predictor = logits[1:].T
-        flags = model.absent(numbers)
-        if flags.any():
-            logits = np.where(model.in_rows(flags, batch).T, -np.inf, logits)
-        odds = logits - np.maximum(logits.max(0), -1e300)
-        np.exp(odds, out=odds)
-        odds /= np.maximum(odds.sum(0), 1.0)
+        logits = numbers[: len(model.places)].reshape(model.shape) @ self.columns.T
+        if np.any(offset := model.offset(batch)):
+            logits += offset
+        self.predictor, flags, odds = logits.T, model.absent(numbers), np.empty((model.count, batch.size))
+        if flags.any() or logits.max(initial=0) > _HIGHEST:
+            odds[0], odds[1:] = 0, logits
+            odds[model.in_rows(flags, batch).T] = -np.inf
+            np.exp(odds - np.maximum(odds.max(0), -1e300), out=odds)
+            odds /= np.maximum(odds.sum(0), 1.0)
+        else:
+            odds[0] = 1
+            np.exp(logits, out=odds[1:])
+            odds *= 1 / odds.sum(0)
         self.probabilities = odds.T
 
     @cached_property
@@ -279,7 +285,9 @@ class _ClassifierState(State):
         if which is None:
             return Dual(self.probabilities, {_AllClasses(self.model, self.columns, self.probabilities, self): 1.0})
         mix = np.arange(self.model.count) == which if np.ndim(which) == 0 else np.asarray(which)
-        value = (self.probabilities @ mix)[:, None]
+        value = self.probabilities[:, which, None] if np.ndim(which) == 0 else (self.probabilities @ mix)[:, None]
+        if not self.batch.sloped:
+            return Dual(value)
         derivative = self.probabilities[:, 1:] * (mix[1:] - value)
         return Dual(value, {Prediction(self.model, self.columns, derivative): 1.0})
 
@@ -291,17 +299,19 @@ class _ClassifierState(State):
         return np.asarray(np.arange(1, self.model.count)[:, None] == self.model.observed(self.batch))
 
     def residuals(self) -> Any:
-        return self._weights * (self._observed().T - self.probabilities[:, 1:])
+        residuals = self._observed().T - self.probabilities[:, 1:]
+        return residuals if self._weights is self.batch.inside(None) else self._weights * residuals
 
     def likelihood(self) -> Likelihood:
         return _ClassifierLikelihood(self.probabilities.T > 0, self._observed(), value_of(self._weights).T)
 
     def loss(self) -> float:
-        own = self.probabilities[np.arange(self.batch.size), self.model.observed(self.batch)]
+        size = self.batch.size
+        own = self.probabilities.T.take(self.model.observed(self.batch).astype(np.intp) * size + np.arange(size))
         return -float(value_of(self._weights)[:, 0] @ np.log(np.maximum(own, np.finfo(float).tiny)))
 
     def information(self, weights: Any = 1.0) -> Array:
         weights, shares = weights * value_of(self._weights), self.probabilities[:, 1:]
         if self.model.predictors == 1:
-            return np.asarray((weights * shares * (1 - shares) * self.columns).T @ self.columns)
+            return weighted_products(self.columns, weights * shares * self.probabilities[:, :1])
         return multinomial_information(shares, self.columns, weights)

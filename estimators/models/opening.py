@@ -16,7 +16,7 @@ from estimators.core.fitted import Numbers
 from estimators.core.passes import totalled
 from estimators.core.rows import Batch
 from estimators.models.information import Information, independent_columns
-from estimators.models.specification import Specification
+from estimators.models.specification import Specification, weighted_products
 
 # Far stricter than the fit's own rule, so that no column that the fit drops has a starting value.
 _COLLINEAR = 1e-5
@@ -44,7 +44,11 @@ class Opening:
 
         def sums(batch: Batch) -> list[Array]:
             columns, (base, responses) = batch.raw_columns(model.design), map(value_of, model.tallied(batch))
-            return [base.T @ columns, responses.T @ columns, (base * batch.jitter(jitter, seed) * columns).T @ columns]
+            return [
+                base.T @ columns,
+                responses.T @ columns,
+                weighted_products(columns, base * batch.jitter(jitter, seed)),
+            ]
 
         [totals], classes, products = totalled(given, sums)
         if model.profiled and totals[0] > 0:

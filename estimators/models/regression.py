@@ -16,7 +16,7 @@ from estimators.core.rows import Batch, Rows
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
 from estimators.models.model import Model
-from estimators.models.specification import Likelihood, Prediction, State
+from estimators.models.specification import Likelihood, Prediction, State, weighted_products
 from protocol.plan.options.flexible import Role
 
 
@@ -151,29 +151,39 @@ class _RegressionState(State):
         self.predictor = (self.columns @ numbers[:-1])[:, None]
         self.edge = 0 if model.linear else numbers[-1]
         self.mean = np.full((batch.size, 1), float(self.edge > 0)) if self.edge else model.family.mean(self.predictor)
-        self.slope = np.zeros_like(self.mean) if self.edge else model.family.slope(self.mean)
-        self._prediction = Dual(self.mean, {Prediction(model, self.columns, self.slope): 1.0})
+
+    @cached_property
+    def _slope(self) -> Array:
+        return np.zeros_like(self.mean) if self.edge else self.model.family.slope(self.mean)
+
+    @cached_property
+    def _prediction(self) -> Dual:
+        sources = [Prediction(self.model, self.columns, self._slope)] if self.batch.sloped else []
+        return Dual(self.mean, dict.fromkeys(sources, 1.0))
 
     def predict(self, which: Any) -> Dual:
         return self._prediction
 
     @cached_property
     def _observed(self) -> tuple[Any, Any, Any]:
-        return self.model.observed(self.batch)
+        """The response, its weight, and its expected value."""
+        response, weights, exposure = self.model.observed(self.batch)
+        return response, weights, self.mean if self.model.exposure is None else exposure * self.mean
 
     def residuals(self) -> Any:
-        response, weights, exposure = self._observed
-        return weights * (response - exposure * self.mean) * (not self.edge)
+        response, weights, expected = self._observed
+        return weights * 0.0 * response if self.edge else weights * (response - expected)
 
     def likelihood(self) -> Likelihood:
         response, weights, exposure = (np.transpose(value_of(one)) for one in self.model.observed(self.batch))
-        return _RegressionLikelihood(self.model.family, response, weights * (not self.edge), exposure)
+        return _RegressionLikelihood(self.model.family, response, weights * 0.0 if self.edge else weights, exposure)
 
     def loss(self) -> float:
-        response, weights, exposure = map(value_of, self._observed)
-        losses = 0.0 if self.edge else self.model.family.loss(response, self.predictor, exposure * self.mean)
-        return float(np.sum(weights * losses))
+        response, weights, expected = map(value_of, self._observed)
+        return 0.0 if self.edge else float(np.vdot(weights, self.model.family.loss(response, self.predictor, expected)))
 
     def information(self, weights: Any = 1.0) -> Array:
-        _, own, exposure = map(value_of, self._observed)
-        return np.asarray((weights * own * exposure * self.slope * self.columns).T @ self.columns)
+        _, own, expected = map(value_of, self._observed)
+        # Only a Poisson model has an exposure, and its slope is its mean.
+        slope = self._slope if self.model.exposure is None else expected
+        return weighted_products(self.columns, own * slope * weights)

@@ -28,6 +28,7 @@ from protocol.plan.options.flexible import Role
 from protocol.plan.study import Study
 
 Populations = Mapping[str, tuple[str, ...]]
+_STRETCH = 4608
 
 
 @dataclass(eq=False)
@@ -50,6 +51,14 @@ def row_products(left: Array, right: Array) -> Array:
     if left.shape[1] == 1:
         return np.asarray(left * right)
     return np.asarray(left.T[:, None] * right.T[None]).reshape(left.shape[1] * right.shape[1], len(left)).T
+
+
+def weighted_products(columns: Array, weights: Any) -> Array:
+    """Σ w x xᵀ, from (n, p) columns and (n, 1) weights. Short stretches stay in the cache, and are twice as fast."""
+    if len(columns) <= _STRETCH:
+        return np.asarray((weights * columns).T @ columns)
+    spans = (slice(start, start + _STRETCH) for start in range(0, len(columns), _STRETCH))
+    return np.asarray(sum((weights[span] * columns[span]).T @ columns[span] for span in spans))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -234,7 +243,9 @@ class Specification(Predictor):
 
     def row_weights(self, batch: Batch) -> Any:
         """(n, 1): each row's weight in the fit, which is 0 outside the model's arm and slice."""
-        weights = batch.weight if self.arm is None else batch.weight * batch.arm(self.arm)
+        weights = batch.weight if self.arm is None else batch.arm(self.arm)
+        if self.arm is not None and batch.cohort.weight is not None:
+            weights = weights * batch.weight
         if self.within is not None:
             weights = weights * batch.inside(self.within)
         return weights if self.weight is None else self.weight(batch.rows()) * weights
