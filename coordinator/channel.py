@@ -46,8 +46,9 @@ class Channel:
         if self._progress:
             self._progress(Progress(self.rounds, _activity(request), len(sites)))
         digest = messages.digest(message)
-        # Sites in this process answer in turn anyway, so their replies need not all be in memory at once.
-        for batch in [[site] for site in sites] if isinstance(self._transport, MemoryTransport) else [sites]:
+        # Small sites in this process answer in turn anyway, so their replies need not all be in memory at once.
+        in_turn = isinstance(self._transport, MemoryTransport) and not self._transport.side_by_side
+        for batch in [[site] for site in sites] if in_turn else [sites]:
             requests = {site: bundles[self._seen.get(site, 0)] for site in batch}
             answers = self._transport.exchange(requests)
             for site in batch:

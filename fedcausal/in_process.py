@@ -39,4 +39,5 @@ def memory_sites(
 def memory_federation(
     study: Study, cohorts: Mapping[str, Cohort], policy: Policy, replay: Replay | None = None
 ) -> MemoryTransport:
-    return MemoryTransport({name: site.handle for name, site in memory_sites(study, cohorts, policy, replay).items()})
+    sites = {name: site.handle for name, site in memory_sites(study, cohorts, policy, replay).items()}
+    return MemoryTransport(sites, [cohorts[name].size for name in sites])

@@ -17,7 +17,7 @@ import numpy as np
 from estimators.core.cohort import Array, Cohort
 from estimators.core.fitted import Numbers
 from estimators.core.rows import Batch
-from estimators.core.threads import in_threads, row_threads
+from protocol.threads import in_threads, spreading
 
 T = TypeVar("T")
 
@@ -70,8 +70,7 @@ class _Block:
 
 @cache
 def _reuse_memory() -> None:
-    """glibc hands freed memory back at once, and then faults it in again for the next block, until it sees a large array
-    freed. From then on it keeps twice that much."""
+    """glibc hands freed memory back, and faults it in again for the next block, until a large array is freed."""
     np.empty(31 * 2**20, np.uint8)
 
 
@@ -96,7 +95,7 @@ def _blocks(given: Numbers) -> list[_Block]:
 
 def threads_for(cohort: Cohort) -> AbstractContextManager[None]:
     """Within this, the passes over a site of several blocks use threads."""
-    return row_threads() if cohort.size > BLOCK_ROWS else nullcontext()
+    return spreading() if cohort.size > BLOCK_ROWS else nullcontext()
 
 
 def batches(given: Numbers) -> Iterator[Batch]:

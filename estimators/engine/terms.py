@@ -7,10 +7,10 @@ Weight(...).times(rows.y(outcome))  a weighted total, whose weight is checked wh
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from estimators.core.dual import value_of
+from protocol.threads import lazy
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Term:
     counts: bool = False  # whether the weight is 0 or 1 in every row
     varies: bool = True  # False for a total that is only looked at, such as to see whether an arm has rows
 
-    @cached_property
+    @lazy
     def value(self) -> Any:
         value = self.weight if self.factor is None else self.weight * self.factor
         return value if self.varies else value_of(value)

@@ -4,7 +4,6 @@ What it releases grows with the number of groups, where a multinomial logit's gr
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from estimators.core.rows import Batch
 from estimators.core.tasks import Sums
 from estimators.models.classifier import Classifier
 from estimators.models.specification import Likelihood, Prediction, Specification, State, row_products
+from protocol.threads import lazy
 
 
 @dataclass(eq=False, kw_only=True)
@@ -108,7 +108,7 @@ class _SeparateState(State):
         self._weights = value_of(model.row_weights(batch))
         self._observed = np.arange(model.count) == model.observed(batch)[:1, None]
 
-    @cached_property
+    @lazy
     def _slopes(self) -> Array:
         return LOGISTIC.slope(self.probabilities)
 
@@ -120,7 +120,7 @@ class _SeparateState(State):
         source = _OwnPredictors(self.model, self.columns, self._slopes[:, picked], sent)
         return Dual(self.probabilities[:, picked], {source: 1.0})
 
-    @cached_property
+    @lazy
     def _residuals(self) -> Array:
         return np.asarray(self._weights * (self._observed - self.probabilities))
 

@@ -20,6 +20,7 @@ from estimators.models.multinomial import multinomial_information
 from estimators.models.specification import Likelihood, Populations, Prediction, State, row_products, weighted_products
 from protocol.plan.options.flexible import Role
 from protocol.plan.terms import Formula
+from protocol.threads import lazy
 
 _HIGHEST = 600.0  # of a logit whose odds can be added up as they are
 
@@ -277,7 +278,7 @@ class _ClassifierState(State):
             odds *= 1 / odds.sum(0)
         self.probabilities = odds.T
 
-    @cached_property
+    @lazy
     def weighted_columns(self) -> Array:
         return row_products(self.probabilities[:, 1:], self.columns)
 
@@ -291,7 +292,7 @@ class _ClassifierState(State):
         derivative = self.probabilities[:, 1:] * (mix[1:] - value)
         return Dual(value, {Prediction(self.model, self.columns, derivative): 1.0})
 
-    @cached_property
+    @lazy
     def _weights(self) -> Any:
         return self.model.row_weights(self.batch)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from estimators.core.tasks import Sums
 from estimators.models.model import Model
 from estimators.models.specification import Likelihood, Prediction, State, weighted_products
 from protocol.plan.options.flexible import Role
+from protocol.threads import lazy
 
 
 @dataclass(eq=False, kw_only=True)
@@ -152,11 +152,11 @@ class _RegressionState(State):
         self.edge = 0 if model.linear else numbers[-1]
         self.mean = np.full((batch.size, 1), float(self.edge > 0)) if self.edge else model.family.mean(self.predictor)
 
-    @cached_property
+    @lazy
     def _slope(self) -> Array:
         return np.zeros_like(self.mean) if self.edge else self.model.family.slope(self.mean)
 
-    @cached_property
+    @lazy
     def _prediction(self) -> Dual:
         sources = [Prediction(self.model, self.columns, self._slope)] if self.batch.sloped else []
         return Dual(self.mean, dict.fromkeys(sources, 1.0))
@@ -164,7 +164,7 @@ class _RegressionState(State):
     def predict(self, which: Any) -> Dual:
         return self._prediction
 
-    @cached_property
+    @lazy
     def _observed(self) -> tuple[Any, Any, Any]:
         """The response, its weight, and its expected value."""
         response, weights, exposure = self.model.observed(self.batch)

@@ -59,9 +59,10 @@ class Checker:
     def catch_up(self, arrival: Arrival) -> Transcript:
         """Verify the request, and those missed before it, unless that is done."""
         transcript = self._loaded()
-        for earlier in arrival.missed:
-            self._extend(transcript, arrival_of(earlier), self._store)
-        self._extend(transcript, arrival, self._store)
+        with transcript.lock:
+            for earlier in arrival.missed:
+                self._extend(transcript, arrival_of(earlier), self._store)
+            self._extend(transcript, arrival, self._store)
         return transcript
 
     def verify(self, arrival: Arrival) -> Round:

@@ -8,6 +8,7 @@ It may follow the replay of a coordinator in that process, which would take the 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from threading import Lock
 
 from estimators.study.assembly import Assembly
 from estimators.study.questions import Question
@@ -47,6 +48,7 @@ class Transcript:
         self._identities, self._run = approval.identities, approval.run
         self._replay = replay or Replay(approval.study)
         self._proven: bytes | None = None  # the proof of the last round's replies, once the replay has had them
+        self.lock = Lock()  # for simulated sites that answer side by side
         self.digests: list[bytes] = []
         self.last: Round | None = None
         self.mask_keys: dict[str, bytes] = {}

@@ -7,7 +7,6 @@ A rule that fails withholds a number wherever the study can go on without it, an
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from estimators.study.catalogue import Catalogue
 from estimators.study.probe import Probe
 from estimators.study.questions import Limits, Objection, Statement, size_class
 from protocol.errors import NotComputable, Refused
+from protocol.threads import lazy
 from site_agent.disclosure import blurring
 from site_agent.disclosure.budget import Spending, allowance, spend
 from site_agent.disclosure.by_outcome import Prepared, RulesByOutcome
@@ -58,30 +58,30 @@ class Gate:
         if self.cohort.size < self.policy.min_rows:
             raise Refused("min_rows")
 
-    @cached_property
+    @lazy
     def spending(self) -> Spending:
         allowed = allowance(self.cohort, len(self.catalogue.study.outcome_columns), self.policy)
         return spend(self.catalogue, self._site, allowed, self._rows.fault, self._rows.hidden)
 
-    @cached_property
+    @lazy
     def hidden(self) -> frozenset[Slice]:
         """The subgroups and strata that the site holds back, beyond those in the roster."""
         slices = {claim.sum.cells.within for claim in self.catalogue.traceable(self._site)}
         return self._rows.hidden | {one for one in slices if one and one.family in self.spending.families}
 
-    @cached_property
+    @lazy
     def statement(self) -> Statement:
         size = size_class(self.cohort.size, self.limits) if self.cohort.size >= self.policy.min_own_rows else 0
         withheld = {item.name: Objection(one.rule, one.variables) for item, one in self.spending.withheld.items()}
         hidden, shut = (frozenset((x.family, x.label) for x in one) for one in (self.hidden, self._rows.shut))
         return Statement(size, self.limits, withheld, hidden, shut)
 
-    @cached_property
+    @lazy
     def is_settled(self) -> bool:
         """Whether the roster has all that this site withholds."""
         return not (self.statement.withheld or self.statement.hidden or self.statement.shut)
 
-    @cached_property
+    @lazy
     def refusals(self) -> dict[str, Refused]:
         """By step, those that follow from the plan and the rows, so that they can be told before any sum leaves."""
         found = dict(self.spending.refused)

@@ -18,7 +18,7 @@ def failing_at(wrong):
 
 @pytest.mark.parametrize(("rows", "apart"), [(10, False), (10**7, True)])
 def test_only_large_work_leaves_the_thread_and_all_keeps_its_order(monkeypatch, rows, apart):
-    monkeypatch.setattr(threads, "processors", lambda: 2)
+    monkeypatch.setattr(threads, "allowed", lambda: 2)
     items, places = zip(*threads.side_by_side(failing_at(()), range(9), rows), strict=True)
     assert items == tuple(range(9))
     assert (threading.current_thread() not in places) == apart
