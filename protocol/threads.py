@@ -89,7 +89,7 @@ def read_ahead(items: Iterator[_Item]) -> Generator[_Item, None, None]:
 
 
 class lazy(Generic[_Result]):
-    """As `functools.cached_property`, which before Python 3.12 lets one thread at a time compute, over all instances."""
+    """As `functools.cached_property`, which before Python 3.12 has one lock for all instances and threads."""
 
     def __init__(self, compute: Callable[[Any], _Result]) -> None:
         self._compute, self.__doc__ = compute, compute.__doc__

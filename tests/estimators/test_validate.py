@@ -246,7 +246,7 @@ def test_three_arms_are_each_compared_as_ratios():
 def test_sites_grouped_as_one_source_give_the_pooled_registry():
     data = registry_and_trial(seed=11)
     parts = {f"clinic_{k}": data["registry"].iloc[k::3] for k in range(3)}
-    options = {"modifiers": ["age", "sex"], "methods": ["odds", "subclass"]}
+    options = {"modifiers": ["age", "sex"], "methods": ["odds", "subclass"], "policy": OPEN}
     grouped = run({**parts, "trial": data["trial"]}, study={"populations": {"registry": list(parts)}}, **options)
     np.testing.assert_allclose(
         grouped.estimates[["estimate", "se"]], run(data, **options).estimates[["estimate", "se"]]
