@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 from estimators.core.cells import Cells, Crossing, Slice
 from estimators.core.cohort import Cohort
@@ -14,6 +13,7 @@ from estimators.study.cohorts import Cohorts
 from estimators.study.probe import Probe
 from estimators.study.strand import Strand
 from protocol.errors import Refused
+from protocol.threads import lazy
 from site_agent.disclosure.counts import Counter
 from site_agent.disclosure.policy import Policy
 from site_agent.disclosure.primary_suppression import PrimarySuppression
@@ -82,11 +82,11 @@ class RulesByOutcome:
     def _slices(self, which: Callable[[PrimarySuppression], frozenset[Slice]]) -> Iterator[Slice]:
         return (within for rules in self._rules.values() for one in rules for within in which(one.suppression))
 
-    @cached_property
+    @lazy
     def hidden(self) -> frozenset[Slice]:
         return frozenset(self._slices(lambda one: one.hidden))
 
-    @cached_property
+    @lazy
     def shut(self) -> frozenset[Slice]:
         return frozenset(self._slices(lambda one: one.shut))
 

@@ -1,7 +1,6 @@
 """Counting a site's rows in the tables that its sums would give or imply."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -11,6 +10,7 @@ from estimators.core.cohort import Array, Cohort
 from estimators.core.outcome import Outcome
 from estimators.study.crowds import complement_order
 from protocol.plan.study import Study
+from protocol.threads import lazy
 
 # A column is watched for rows that differ from the rest if one value holds this share of a sample from some arm.
 _TIED_SHARE, _SAMPLE = 0.25, 1000
@@ -26,7 +26,7 @@ class Counter:
         self._small: dict[Crossing, bool] = {}  # among all rows
         self._tables: dict[frozenset[Crossing], list[Crossing]] = {}
 
-    @cached_property
+    @lazy
     def codes(self) -> dict[str, Array]:
         """Level codes of every column whose totals are counts, whatever the plan calls it. −1 is in no cell."""
         study, cohort = self._study, self._cohort
@@ -42,13 +42,13 @@ class Counter:
             columns[outcome.column] = np.where(known, codes, 2) if plain else outcome.codes(cohort)  # type: ignore[arg-type]
         return {name: codes for name, codes in columns.items() if codes is not None}
 
-    @cached_property
+    @lazy
     def _value_codes(self) -> list[Array]:
         """For `OUTCOME_VALUES`: each outcome whose values are few enough to be solved for, with those as its levels."""
         found = ((one, *np.unique(one.values(self._cohort), return_inverse=True)) for one in self._outcomes)
         return [codes for outcome, values, codes in found if outcome.has_events or len(values) <= _FEW_VALUES]
 
-    @cached_property
+    @lazy
     def _tied(self) -> dict[str, Array]:
         """The numeric columns in which many rows share one value, as doses and costs do at zero."""
         cohort = self._cohort
@@ -60,11 +60,11 @@ class Counter:
         tied = np.any([_has_ties(np.array([one[rows] for one in columns.values()])) for rows in samples], axis=0)
         return dict(compress(columns.items(), tied))
 
-    @cached_property
+    @lazy
     def _thin(self) -> set[str]:
         return {one.column for one in self._outcomes if one.rests_on_few(self._cohort, self._min_cell)}
 
-    @cached_property
+    @lazy
     def _countable(self) -> Crossing:
         return frozenset({*self.codes, *self._tied, OUTCOME_VALUES})
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import combinations, product
 
 import numpy as np
@@ -13,6 +12,7 @@ from estimators.core.cohort import Array, Cohort
 from estimators.core.items import ROWS
 from estimators.study.attribution import atoms_of
 from estimators.study.catalogue import Catalogue, Claim
+from protocol.threads import lazy
 from site_agent.disclosure.complementary_suppression import ComplementarySuppression
 from site_agent.disclosure.counts import Counter
 
@@ -76,7 +76,7 @@ class PrimarySuppression:
                 families.setdefault(within.family, {}).setdefault(within, set()).add(claim.sum.cells)
         return families
 
-    @cached_property
+    @lazy
     def shut(self) -> frozenset[Slice]:
         """Hidden slices that are still in crowd totals, where other sums would leave this site's small count over.
 
@@ -84,7 +84,7 @@ class PrimarySuppression:
         """
         return frozenset().union(*(one for one in self._families(True).values() if self._revealing(one)[0]))
 
-    @cached_property
+    @lazy
     def hidden(self) -> frozenset[Slice]:
         """The slices to hold back: those with small counts, and enough others that the remainder has none."""
         families = self._families(False)

@@ -138,7 +138,9 @@ class HazardModel:
         state, clock, arms = self.at(local, coefficients), self.risk_sets(local).failed, slice(self.contrasts)
         residuals = state.residuals() if self.robust else np.zeros((self.size, 0))
         beside, alone = (state.information(one, self.contrasts) for one in (clock, clock**2))
-        return Closing(state.information(), residuals @ residuals.T, state.score(clock)[arms], beside, alone[:, arms])
+        return Closing(
+            state.information(), residuals @ residuals.T, state.score(clock, self.contrasts), beside, alone[:, arms]
+        )
 
     def search(self, events: float) -> Generator[Array, tuple[float, Array, Array], Fit]:
         """Newton's steps from zero. Raises `FitError`."""

@@ -92,7 +92,7 @@ class PartialLikelihood:
 
     def __init__(self, sets: RiskSets, columns: Array, coefficients: Array) -> None:
         self._sets, self._columns = sets, columns
-        predictor = coefficients @ columns
+        predictor = np.dot(coefficients, columns)
         predictor -= predictor.max(initial=0)
         self._predictor = np.maximum(predictor, -_WIDEST, out=predictor)
         self._risk = np.exp(self._predictor)
@@ -113,38 +113,41 @@ class PartialLikelihood:
         """The totals of (m,) values over each time's terms, each times the share that a row has in the term."""
         return Split(self._sets.each_time(values), self._sets.each_time(values * self._sets.staying))
 
-    def _means(self, weights: Array | float) -> Array:
-        """(p, t) the total of x̄ over each time's terms, under (m,) weights."""
-        shares = self._shares(weights * self._inverse)
+    def _means(self, shares: Split) -> Array:
+        """(p, t) the total of x̄ over each time's terms, given the `_shares` of their weights times `_inverse`."""
         return np.asarray(self._totals.others * shares.others + self._totals.events * shares.events)
 
-    def _moments(self, weights: Array | float) -> Split:
-        """As `_means`, with each term times the share that a row has in it, over the term's part of the risk."""
-        weights = weights * self._inverse
-        return Split(self._means(weights), self._means(weights * self._sets.staying))
+    def _moments(self, scaled: Array) -> Split:
+        """As `_means` under these (m,) weights, each times the share that a row has in the term."""
+        sets, others = self._sets, scaled * self._inverse
+        events = others * sets.staying
+        once, twice = sets.each_time(events), sets.each_time(events * sets.staying)
+        return Split(self._means(Split(sets.each_time(others), once)), self._means(Split(once, twice)))
 
     def _hazards(self, values: Split) -> Array:
         return self._sets.over_times(Split(values.others / self._whole, values.events / self._whole))
 
-    def score(self, weights: Array | float = 1.0) -> Array:
-        """Under further weights of the m terms."""
+    def score(self, weights: Array | float = 1.0, first: int | None = None) -> Array:
+        """Under further weights of the m terms, for the `first` columns or all."""
         rows = np.zeros(len(self._risk))
         rows[self._sets.events] = weights
-        return np.asarray(self._columns @ rows - self._means(weights).sum(axis=1))
+        expected = self._means(self._shares(weights * self._inverse))[:first].sum(axis=1)
+        return np.asarray(np.dot(self._columns[:first], rows) - expected)
 
     def information(self, weights: Array | float = 1.0, first: int | None = None) -> Array:
         """Its lines for the `first` columns, or all."""
-        rows, moments = self._risk * self._hazards(self._shares(weights * self._inverse)), self._moments(weights)
+        scaled = weights * self._inverse
+        rows, moments = self._risk * self._hazards(self._shares(scaled)), self._moments(scaled)
         of_means = moments.others[:first] @ self._totals.others.T + moments.events[:first] @ self._totals.events.T
         blocks = (slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK))
-        return np.asarray(
-            sum((self._columns[:first, at] * rows[at]) @ self._columns[:, at].T for at in blocks) - of_means
-        )
+        # `@` would hold the interpreter for so small a result, and other sites' threads would wait.
+        products = (np.dot(self._columns[:first, at] * rows[at], self._columns[:, at].T) for at in blocks)
+        return np.asarray(sum(products) - of_means)
 
     def residuals(self) -> Array:
         """(p, n) each row's part of the score, for the robust variance (Lin and Wei, 1989)."""
-        sets = self._sets
-        found = self._hazards(self._moments(1.0)) - self._columns * self._hazards(self._shares(self._inverse))
+        sets, shares = self._sets, self._shares(self._inverse)
+        found = self._hazards(self._moments(self._inverse)) - self._columns * self._hazards(shares)
         found *= self._risk
-        found[:, sets.events] += self._columns[:, sets.events] - sets.each_term(self._means(1.0) / sets.tied)
+        found[:, sets.events] += self._columns[:, sets.events] - sets.each_term(self._means(shares) / sets.tied)
         return np.asarray(found)
