@@ -17,7 +17,7 @@ import numpy as np
 from estimators.core.cohort import Array, Cohort
 from estimators.core.fitted import Numbers
 from estimators.core.rows import Batch
-from protocol.threads import in_threads, spreading
+from protocol.threads import in_threads, lazy, spreading
 
 T = TypeVar("T")
 
@@ -27,6 +27,7 @@ BLOCK_ROWS = 16384
 _WIDE = 128
 # The first block runs alone, and so works out once what all blocks need, such as a site's own fits.
 _FIRST_ROWS = 64
+_MOST_ARMS = 16
 
 
 class _Room:
@@ -59,6 +60,10 @@ class _Block:
     is_whole: bool
     kept: dict[Hashable, Array] = field(default_factory=dict)
 
+    @lazy
+    def arms(self) -> frozenset[int]:
+        return frozenset() if self.rows.arm is None else frozenset(np.flatnonzero(np.bincount(self.rows.arm)).tolist())
+
     def batch(self, given: Numbers, sloped: bool) -> Batch:
         return Batch(self.rows, given, self.kept if self.is_whole else dict(self.kept), self.start, sloped)
 
@@ -74,6 +79,20 @@ def _reuse_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
+def _spans(cohort: Cohort, most: int) -> list[slice]:
+    """Of equal length within each arm, if the rows are in order of arm. None if one block holds them all."""
+    if cohort.size <= most:
+        return []
+    first = min(_FIRST_ROWS, most)
+    arms = np.zeros(0) if cohort.arm is None else cohort.arm[first:]
+    changes = (first + 1 + np.flatnonzero(np.diff(arms))[:_MOST_ARMS]).tolist()
+    ends = [0, first]
+    for start, end in pairwise([first, *(changes if len(changes) < _MOST_ARMS else ()), cohort.size]):
+        count = -(-(end - start) // most)
+        ends += [start + (end - start) * (number + 1) // count for number in range(count)]
+    return [slice(*pair) for pair in pairwise(ends)]
+
+
 def _blocks(given: Numbers) -> list[_Block]:
     local, size = given.local, given.local.cohort.size
     widest = max((item.breadth for item in given.sent), default=0)
@@ -85,9 +104,7 @@ def _blocks(given: Numbers) -> list[_Block]:
     if key not in local.kept:
         _reuse_memory()
         local.kept.pop(stale, None)
-        first, count = min(_FIRST_ROWS, most), 2 * -(-size // (2 * most))
-        ends = [0, *(first + (size - first) * number // count for number in range(count + 1))] if size > most else []
-        pieces = [_Block(local.cohort.take(slice(start, end)), start, False) for start, end in pairwise(ends)]
+        pieces = [_Block(local.cohort.take(span), span.start, False) for span in _spans(local.cohort, most)]
         local.kept[key] = pieces or [_Block(local.cohort, 0, True)]
     blocks: list[_Block] = local.kept[key]
     return blocks
@@ -105,10 +122,13 @@ def batches(given: Numbers) -> Iterator[Batch]:
         block.keep(batch)
 
 
-def mapped(given: Numbers, work: Callable[[Batch], T], *, sloped: bool = False, keep: bool = True) -> Iterator[T]:
+def mapped(
+    given: Numbers, work: Callable[[Batch], T], *, sloped: bool = False, keep: bool = True, arm: int | None = None
+) -> Iterator[T]:
     """What `work` gives for each block. It may run on several threads, so it must change nothing but its batch.
 
     Predictions carry their slopes only if `sloped`. Without `keep`, new columns leave the room to other passes.
+    With an `arm`, blocks that have none of its rows may be left out.
     """
     first, *rest = _blocks(given)
 
@@ -119,12 +139,14 @@ def mapped(given: Numbers, work: Callable[[Batch], T], *, sloped: bool = False, 
         return found
 
     yield visit(first)
-    yield from in_threads(visit, rest)
+    yield from in_threads(visit, [block for block in rest if arm is None or arm in block.arms])
 
 
-def totalled(given: Numbers, work: Callable[[Batch], Sequence[Any]], *, keep: bool = True) -> list[Any]:
+def totalled(
+    given: Numbers, work: Callable[[Batch], Sequence[Any]], *, keep: bool = True, arm: int | None = None
+) -> list[Any]:
     """The sums over blocks of each thing that `work` returns."""
-    found = mapped(given, work, keep=keep)
+    found = mapped(given, work, keep=keep, arm=arm)
     totals = list(next(found))
     for more in found:
         totals = [total + one for total, one in zip(totals, more, strict=True)]

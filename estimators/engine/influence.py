@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimators.core.cohort import Array
+from estimators.core.dual import value_of
 from estimators.core.fitted import Numbers
-from estimators.core.passes import mapped
+from estimators.core.passes import mapped, totalled
+from estimators.core.products import row_products, summed
 from estimators.core.rows import Batch
 from estimators.engine.parts import Layout, Part
 from estimators.engine.survey import Pairs, SiteCrossProducts, cross_products
@@ -21,12 +23,24 @@ from protocol.plan.study import Study
 Loading = dict[Part | Model, Array]
 
 
+_Runs = list[tuple[slice, Array | slice]]  # some of a piece's quantities, and their places
+_MANY_ROWS, _MOST_RUNS = 1000, 8
+
+
 class _Piece(NamedTuple):
     """What one part or model adds to the influence on some quantities."""
 
+    item: Part | Model
+    term: int | None  # None if the matrix mixes all of the item's totals or scores
     places: Array
     matrix: Array
-    picks: Array  # for each quantity, the one total or predictor that it takes, or −1 if it mixes all
+    picks: Array  # otherwise, the one total or predictor that each quantity takes
+
+    def picked(self, rows: Array) -> "_Piece":
+        return _Piece(self.item, self.term, self.places[rows], self.matrix[rows], self.picks[rows])
+
+    def has_rows_in(self, batch: Batch) -> bool:
+        return not isinstance(self.item, Model) or self.item.arm is None or bool(batch.arm(self.item.arm).any())
 
 
 class Influence:
@@ -62,56 +76,104 @@ class Influence:
                 totals().upstream_of(model, here[model], own)
         for item, matrix in here.items():
             if columns is None or (isinstance(item, Model) and not item.separate):
-                self._keep(item, None, _Piece(places, matrix, np.full(len(places), -1)))
+                self._keep(_Piece(item, None, places, matrix, places))
             elif isinstance(item, Model):
-                self._keep(item, 0, _Piece(places, matrix, columns))
+                self._keep(_Piece(item, 0, places, matrix, columns))
             else:
                 for term, picks in enumerate(self._layouts[item].positions(columns).T):
-                    self._keep(item, term, _Piece(places, matrix[:, term, None], picks))
+                    self._keep(_Piece(item, term, places, matrix[:, term, None], picks))
 
-    def _keep(self, item: Part | Model, term: int | None, piece: _Piece) -> None:
-        if len(moved := np.flatnonzero(piece.matrix.any(axis=1))):
-            self._pieces.setdefault((item, term), []).append(_Piece(*(one[moved] for one in piece)))
+    def _keep(self, piece: _Piece) -> None:
+        [moved] = piece.matrix.any(axis=1).nonzero()
+        if len(moved):
+            self._pieces.setdefault(piece[:2], []).append(
+                piece if len(moved) == len(piece.places) else piece.picked(moved)
+            )
+
+    def _joined(self) -> list[_Piece]:
+        def joined(pieces: list[_Piece]) -> _Piece:
+            arrays = (np.concatenate(one) for one in list(zip(*pieces, strict=True))[2:])
+            return pieces[0] if len(pieces) == 1 else _Piece(*pieces[0][:2], *arrays)
+
+        return list(map(joined, self._pieces.values()))
+
+    def _values(self, batch: Batch, pieces: Sequence[tuple[_Piece, _Runs]], count: int) -> Array:
+        """(count, n)"""
+        influence = np.zeros((count, batch.size))
+        for piece, runs in pieces:
+            if piece.has_rows_in(batch):
+                added = self._added(piece, batch)
+                for own, span in runs:
+                    influence[span] += added[own]
+        return influence
+
+    def _added(self, piece: _Piece, batch: Batch) -> Array:
+        item, matrix = piece.item, piece.matrix
+        if isinstance(item, Model):
+            state = batch.state(item)
+            if piece.term is None:
+                return np.asarray(state.scored(matrix))
+            return np.asarray((matrix @ state.columns.T) * state.residuals().T[piece.picks])
+        if (self, item) not in batch.cache:
+            batch.cache[self, item] = self._layouts[item].values(batch)
+        values: Array = batch.cache[self, item]
+        return np.asarray(matrix @ values if piece.term is None else matrix * values[piece.picks])
 
     def products(self, study: Study, rows: Array, columns: Array, as_one: bool = False) -> Array:
         """Σ z zᵀ for these pairs of quantities. Among many sites, the rows of one move only a few of them."""
-        joined = [(*key, _Piece(*map(np.concatenate, zip(*own, strict=True)))) for key, own in self._pieces.items()]
-        moves = np.zeros(
-            1 + max([rows.max(initial=0), columns.max(initial=0), *(x.places.max() for *_, x in joined)]), bool
-        )
-        for *_, piece in joined:
+        pieces, local = self._joined(), self._given.local
+        moves = np.zeros(1 + max(one.max(initial=0) for one in (rows, columns, *(x.places for x in pieces))), bool)
+        for piece in pieces:
             moves[piece.places] = True
         place, wanted = np.cumsum(moves) - 1, moves[rows] & moves[columns]
-        pairs, local = Pairs(int(moves.sum()), place[rows[wanted]], place[columns[wanted]]), self._given.local
+        pairs = Pairs(int(moves.sum()), place[rows[wanted]], place[columns[wanted]])
         survey = study.sites[local.site].survey
         products = SiteCrossProducts(pairs) if as_one else cross_products(pairs, local.cohort, survey)
-        spans = [_span(place[piece.places]) for *_, piece in joined]
-
-        def of_block(batch: Batch) -> Any:
-            influence = np.zeros((pairs.size, batch.size))
-            for (item, term, piece), span in zip(joined, spans, strict=True):
-                influence[span] += self._added(item, term, piece, batch)
-            return products.part(batch.cohort, influence)
-
-        for part in mapped(self._given, of_block):
+        placed = [(piece, _runs(place[piece.places], local.cohort.size)) for piece in pieces]
+        for part in mapped(
+            self._given, lambda batch: products.part(batch.cohort, self._values(batch, placed, pairs.size))
+        ):
             products.add(part)
         found = np.zeros(len(rows))
         found[wanted] = products.total()
         return found
 
-    def _added(self, item: Part | Model, term: int | None, piece: _Piece, batch: Batch) -> Array:
-        if isinstance(item, Model):
-            state = batch.state(item)
-            if term is None:
-                return np.asarray(state.scored(piece.matrix))
-            return np.asarray((piece.matrix @ state.columns.T) * state.residuals().T[piece.picks])
-        if (self, item) not in batch.cache:
-            batch.cache[self, item] = self._layouts[item].values(batch)
-        values: Array = batch.cache[self, item]
-        return np.asarray(piece.matrix @ values if term is None else piece.matrix * values[piece.picks])
+    def products_with(self, study: Study, first: int, count: int, others: Array) -> Array:
+        """(count, others): Σ z zᵀ between the quantities from `first` on, which are the last, and these."""
+        own, local = first + np.arange(count), self._given.local
+        if study.sites[local.site].survey:
+            return self.products(study, np.repeat(own, len(others)), np.tile(others, count)).reshape(count, len(others))
+        # Over plain rows the loadings can wait until the sums are taken, so the others' influence is never formed.
+        pieces = self._joined()
+        mine = [piece.picked(rows) for piece in pieces if len(rows := np.flatnonzero(piece.places >= first))]
+        placed = [(piece, _runs(piece.places - first, local.cohort.size)) for piece in mine]
+
+        def of_block(batch: Batch) -> list[Any]:
+            influence = self._values(batch, placed, count).T
+            return [self._met(piece, influence, batch) if piece.has_rows_in(batch) else 0.0 for piece in pieces]
+
+        found = np.zeros((count, first + count))
+        for piece, met in zip(pieces, totalled(self._given, of_block), strict=True):
+            found[:, piece.places] += met
+        return found[:, others]
+
+    def _met(self, piece: _Piece, influence: Array, batch: Batch) -> Array:
+        """(k, quantities): the sums of (n, k) values times what a piece adds."""
+        if not isinstance(piece.item, Model) or piece.term is not None:
+            return summed(influence, self._added(piece, batch).T)
+        state = batch.state(piece.item)
+        scores = summed(row_products(influence, value_of(state.residuals())), state.columns)
+        return np.asarray(scores.reshape(influence.shape[1], -1) @ piece.matrix.T)
 
 
-def _span(places: Array) -> Array | slice:
-    """As a slice if they are evenly spaced, since numpy then adds to them in place."""
-    step = places[1] - places[0] if len(places) > 1 else 1
-    return slice(places[0], places[-1] + 1, step) if step > 0 and (np.diff(places) == step).all() else places
+def _runs(places: Array, rows: int) -> _Runs:
+    """As a few evenly spaced slices, to which numpy adds in place. That pays only on many rows."""
+    runs: _Runs = []
+    start, steps = 0, np.diff(places).tolist()
+    while start < len(places) and rows > _MANY_ROWS and len(runs) < _MOST_RUNS:
+        end, step = start + 1, max(steps[start] if start < len(steps) else 1, 1)
+        while end < len(places) and steps[end - 1] == step:
+            end += 1
+        runs.append((slice(start, end), slice(places[start], places[end - 1] + 1, step)))
+        start = end
+    return runs + [(slice(start, None), places[start:])] * (start < len(places))

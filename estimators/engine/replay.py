@@ -93,7 +93,7 @@ class Replay:
 
     def _refit_own(self, model: Model) -> Array:
         """A model that is fitted in place rests only on this site's other fits."""
-        fit = model.fitter.fit_in_place(self.whole)
+        fit = model.fitter.informed_in_place(self.whole)
         key, steps = (model, self.draws, fit.numbers.tobytes()), refit(model, fit, self.draws.count)
         scores = None
         while key not in self.local.kept:

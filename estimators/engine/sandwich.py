@@ -276,16 +276,15 @@ class Sandwich(Variance):
                 doubts.append(undetermined(sent, alias, np.abs(pulled[model]).max()))
             remarks[block], apart[rows] = float(any(doubts)), block.apart
         every, scale = np.concatenate([used, spread.count + np.arange(count)]), self._scale(unit)[used]
-        left = every if site == self._silent else every[len(used) :]
-        found = influence.products(self._scope.study, np.repeat(left, len(every)), np.tile(every, len(left)))
-        found = found.reshape(len(left), len(every))
-        meets, slopes = found[len(left) - count :, : len(used)] / scale * ~apart[:, None], slopes[:, used]
+        found = influence.products_with(self._scope.study, spread.count, count, every)
+        meets, slopes = found[:, : len(used)] / scale * ~apart[:, None], slopes[:, used]
         mixed = meets @ slopes.T
         # Products that did not travel bear only on covariances that the site then does not release.
         shared = np.nan_to_num(self._products(packed, unit, used))
         if site == self._silent:
-            shared = shared + found[: len(used), : len(used)] / np.outer(scale, scale)
-        covariance = found[len(left) - count :, len(used) :] + mixed + mixed.T + slopes @ shared @ slopes.T
+            unsent = influence.products(self._scope.study, np.repeat(used, len(used)), np.tile(used, len(used)))
+            shared = shared + unsent.reshape(shared.shape) / np.outer(scale, scale)
+        covariance = found[:, len(used) :] + mixed + mixed.T + slopes @ shared @ slopes.T
         if site not in self._sharing:
             return Own(covariance, remarks)
         return Own(

@@ -14,14 +14,17 @@ from estimators.core.evidence import Evidence, Summand
 from estimators.core.fitted import Numbers, ancestors, inputs_of
 from estimators.core.local import Local
 from estimators.core.passes import mapped
+from estimators.core.products import row_products
 from estimators.core.rows import Batch
 from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Sums
 from estimators.engine.parts import Layout, Part, Tracker
 from estimators.models.model import Model
 from estimators.models.newton import FitError
-from estimators.models.specification import row_products
+from estimators.models.specification import Prediction
 from protocol.roster import CROWD
+
+_MANY = 1000
 
 
 @dataclass
@@ -135,7 +138,14 @@ def _add(totals: Totals, part: Part, name: Hashable, term: Dual) -> None:
     source: Any
     for source, slope in term.slopes.items():
         key = (part, name, source.model)
-        totals.slopes[key] = totals.slopes.get(key, 0.0) + source.pull(np.broadcast_to(slope, term.value.shape))
+        totals.slopes[key] = totals.slopes.get(key, 0.0) + _pulled(source, slope, term.value.shape)
+
+
+def _pulled(source: Prediction, slope: Any, shape: tuple[int, int]) -> Array:
+    """In a block of one arm, the other arms' terms are zero, and their slopes need no arithmetic."""
+    if shape[0] > _MANY and not np.any(slope[:1] if np.ndim(slope) else slope) and not np.any(slope):
+        return np.zeros((shape[1], source.model.design.width if source.model.separate else len(source.model.places)))
+    return source.pull(slope if np.shape(slope) == shape else np.broadcast_to(slope, shape))
 
 
 def sent_slopes(model: Model, slopes: Array, given: Numbers) -> Array:

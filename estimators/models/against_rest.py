@@ -11,10 +11,11 @@ import numpy as np
 from estimators.core.cohort import Array
 from estimators.core.dual import Dual, value_of
 from estimators.core.families import LOGISTIC
+from estimators.core.products import row_products
 from estimators.core.rows import Batch
 from estimators.core.tasks import Sums
 from estimators.models.classifier import Classifier
-from estimators.models.specification import Likelihood, Prediction, Specification, State, row_products
+from estimators.models.specification import Likelihood, Prediction, Specification, State
 from protocol.threads import lazy
 
 

@@ -12,12 +12,13 @@ from estimators.core.cohort import Array
 from estimators.core.dual import Dual, value_of
 from estimators.core.fitted import Fitted
 from estimators.core.items import CLASS, Item, term_item
+from estimators.core.products import row_products, summed, weighted_products
 from estimators.core.rows import ARM, Batch
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
 from estimators.models.model import Model
 from estimators.models.multinomial import multinomial_information
-from estimators.models.specification import Likelihood, Populations, Prediction, State, row_products, weighted_products
+from estimators.models.specification import Likelihood, Populations, Prediction, State
 from protocol.plan.options.flexible import Role
 from protocol.plan.terms import Formula
 from protocol.threads import lazy
@@ -232,8 +233,8 @@ class _AllClasses(Prediction):
         # ∂p_c/∂η_d = p_c (1[c = d] − p_d)
         weighted = slope * self.derivative
         count, width = weighted.shape[1], self.columns.shape[1]
-        pulled = -(weighted.T @ self.state.weighted_columns).reshape(count, count - 1, width)
-        pulled[np.arange(1, count), np.arange(count - 1)] += weighted[:, 1:].T @ self.columns
+        pulled = -summed(weighted, self.state.weighted_columns).reshape(count, count - 1, width)
+        pulled[np.arange(1, count), np.arange(count - 1)] += summed(weighted[:, 1:], self.columns)
         return np.asarray(pulled.reshape(count, -1))
 
 

@@ -12,12 +12,13 @@ from estimators.core.cohort import Array
 from estimators.core.evidence import Evidence, Summand
 from estimators.core.fitted import Numbers, ancestors, gathered, inputs_of, numbers_of
 from estimators.core.local import Local
-from estimators.core.passes import mapped
+from estimators.core.passes import BLOCK_ROWS, mapped, totalled
 from estimators.core.rows import Batch
 from estimators.core.statistic import Statistic, Sum
 from estimators.core.tasks import Ask, Job, Sums, Task
 from estimators.models.intercepts import OwnPart, Piece, intercept_shifts
 from estimators.models.newton import Fit, FitError, Pace, newton, penalties_of
+from estimators.models.opening import Opening
 from estimators.models.scores import Census, Scores, own_census, revealing
 from estimators.models.search import Search
 from estimators.models.secant import Curvature, Gradient, small_step
@@ -109,22 +110,34 @@ class Fitter:
         return trial
 
     def fit_in_place(self, given: Numbers) -> Fit:
-        """The fit on this site's rows alone, with the information at the final coefficients."""
+        """The fit on this site's rows alone. Its information is that of the last step."""
         fit: Fit = self._remembered(given, "fit", self._fit_alone)
         return fit
 
     def _fit_alone(self, given: Numbers) -> Fit:
-        rows, numbers = self.model.start(own_census(self.model, given))
-        steps, step = newton(self.model, numbers, rows), None
+        model, (rows, null) = self.model, self.model.start(own_census(self.model, given))
+        opening, start = Opening.of(model) if given.local.cohort.size > BLOCK_ROWS else None, None
+        if opening:
+            start = opening.start(opening.at_site(given, 0.0, 0), given.local.scales, null, rows)
+        steps, step = newton(model, null, rows, Pace(start)), None
         while True:
             try:
                 numbers, _ = next(steps) if step is None else steps.send(step)
             except StopIteration as stop:
                 fit: Fit = stop.value
-                if self.model.linear or not fit.steps:
-                    return fit
-                return fit.informed(self.scores.at(self._with(given, fit.numbers))[0].information)
+                return fit
             step, _ = self.scores.at(self._with(given, numbers))
+
+    def informed_in_place(self, given: Numbers) -> Fit:
+        """The same with the information at the final coefficients."""
+        fit: Fit = self._remembered(given, "informed", self._inform_alone)
+        return fit
+
+    def _inform_alone(self, given: Numbers) -> Fit:
+        fit = self.fit_in_place(given)
+        if self.model.linear or not fit.steps:
+            return fit
+        return fit.informed(self.scores.at(self._with(given, fit.numbers))[0].information)
 
     def with_own_intercepts(self, given: Numbers) -> Array:
         """The local numbers of a profiled model, at the shared slopes of the request."""
@@ -140,7 +153,7 @@ class Fitter:
         rows, numbers = model.start(own_census(model, given))
         numbers[:count] += model.spread(given.sent[model])
         if rows and count:
-            pieces = list(mapped(self._with(given, numbers), piece, keep=not model.linear))
+            pieces = list(mapped(self._with(given, numbers), piece, keep=not model.linear, arm=model.arm))
             numbers[: count : model.design.width] += intercept_shifts(pieces, model.linear)[0]
         return numbers
 
@@ -151,8 +164,9 @@ class Fitter:
 
     def _own_part(self, given: Numbers) -> OwnPart:
         if self.model.profiled:
-            return OwnPart.of_intercepts(self.model, self.scores.at(given)[0].information)
-        information = self.fit_in_place(given).information
+            [rows] = totalled(given, lambda batch: [batch.state(self.model).of_intercepts()], arm=self.model.arm)
+            return OwnPart.of_intercepts(self.model, rows)
+        information = self.informed_in_place(given).information
         assert information is not None
         return OwnPart(self.model, information.solve(np.eye(self.model.size)))
 

@@ -60,11 +60,13 @@ class OwnPart:
     drift: Array | None = None  # (J p, J p): the local coefficients' slopes in the shared ones; None for a fit in place
 
     @classmethod
-    def of_intercepts(cls, model: Specification, information: Array) -> "OwnPart":
-        own = np.ix_(model.places < 0, model.places < 0)
-        inverse = np.zeros_like(information)
-        inverse[own] = _inverse(information[own])
-        return cls(model, inverse, np.eye(len(inverse)) - inverse @ information)
+    def of_intercepts(cls, model: Specification, rows: Array) -> "OwnPart":
+        """From the intercepts' (J, J p) rows of the information."""
+        own, size = slice(None, None, model.design.width), rows.shape[1]
+        inverse, drift = np.zeros((size, size)), np.eye(size)
+        inverse[own, own] = _inverse(rows[:, own])
+        drift[own] -= inverse[own, own] @ rows
+        return cls(model, inverse, drift)
 
     def sent(self, slopes: Array) -> Array:
         """(k, size) slopes that join a total over sites, from the site's (k, J p) local ones."""

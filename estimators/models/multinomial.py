@@ -8,11 +8,11 @@ from functools import cache
 import numpy as np
 
 from estimators.core.cohort import Array
-from estimators.models.specification import row_products
+from estimators.core.products import row_products
 
 # Pairs take about half the arithmetic. With fewer classes or columns than this, forming them costs more than it saves,
 # and with more, a stretch of rows of them no longer fits in the cache.
-_PAIRED, _STRETCH = range(6, 25), 1024
+_PAIRED, _STRETCH = range(6, 25), 2048
 
 
 def multinomial_information(shares: Array, columns: Array, weights: Array) -> Array:

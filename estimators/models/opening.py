@@ -14,9 +14,11 @@ from estimators.core.design import Scales
 from estimators.core.dual import value_of
 from estimators.core.fitted import Numbers
 from estimators.core.passes import totalled
+from estimators.core.products import summed, weighted_products
 from estimators.core.rows import Batch
 from estimators.models.information import Information, independent_columns
-from estimators.models.specification import Specification, weighted_products
+from estimators.models.penalty import Penalty
+from estimators.models.specification import Specification
 
 # Far stricter than the fit's own rule, so that no column that the fit drops has a starting value.
 _COLLINEAR = 1e-5
@@ -38,6 +40,12 @@ class Opening:
         self.size = self._scores + len(self._lower[0]) + width
         self._levels = np.array([not term.numerics for term in model.design.terms[1:]], dtype=bool)
 
+    @classmethod
+    def of(cls, model: Specification) -> "Opening | None":
+        """None for a model that takes one step anyway, or whose start would depend on more than these sums."""
+        is_free = not model.counted_under and model.penalty in (None, Penalty())
+        return cls(model) if model.design.is_plain and is_free and not model.linear else None
+
     def at_site(self, given: Numbers, jitter: float, seed: int) -> Array:
         """The cross-products only guide a step, so their row weights are jittered as in any other."""
         model = self._model
@@ -45,12 +53,12 @@ class Opening:
         def sums(batch: Batch) -> list[Array]:
             columns, (base, responses) = batch.raw_columns(model.design), map(value_of, model.tallied(batch))
             return [
-                base.T @ columns,
-                responses.T @ columns,
+                summed(base, columns),
+                summed(responses, columns),
                 weighted_products(columns, base * batch.jitter(jitter, seed)),
             ]
 
-        [totals], classes, products = totalled(given, sums)
+        [totals], classes, products = totalled(given, sums, arm=model.arm)
         if model.profiled and totals[0] > 0:
             # As in its later steps, the site compares the classes with its own mean.
             shares = classes[:, 0] / totals[0]

@@ -11,11 +11,12 @@ from estimators.core.cohort import Array, Cohort
 from estimators.core.dual import Dual, value_of
 from estimators.core.families import LINEAR, LOGISTIC, Family
 from estimators.core.outcome import Outcome
+from estimators.core.products import summed, weighted_products
 from estimators.core.rows import Batch, Rows
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
 from estimators.models.model import Model
-from estimators.models.specification import Likelihood, Prediction, State, weighted_products
+from estimators.models.specification import Likelihood, Prediction, State
 from protocol.plan.options.flexible import Role
 from protocol.threads import lazy
 
@@ -182,8 +183,13 @@ class _RegressionState(State):
         response, weights, expected = map(value_of, self._observed)
         return 0.0 if self.edge else float(np.vdot(weights, self.model.family.loss(response, self.predictor, expected)))
 
-    def information(self, weights: Any = 1.0) -> Array:
+    def _curvature(self) -> Array:
         _, own, expected = map(value_of, self._observed)
         # Only a Poisson model has an exposure, and its slope is its mean.
-        slope = self._slope if self.model.exposure is None else expected
-        return weighted_products(self.columns, own * slope * weights)
+        return np.asarray(own * (self._slope if self.model.exposure is None else expected))
+
+    def information(self, weights: Any = 1.0) -> Array:
+        return weighted_products(self.columns, self._curvature() * weights)
+
+    def of_intercepts(self) -> Array:
+        return summed(self._curvature(), self.columns)

@@ -16,12 +16,12 @@ from estimators.core.fitted import Numbers, ancestors, inputs_of
 from estimators.core.items import Item
 from estimators.core.local import Local
 from estimators.core.passes import mapped, totalled
+from estimators.core.products import summed
 from estimators.core.rows import Batch
 from estimators.core.statistic import Products, Statistic, Sum
 from estimators.core.tasks import Sums
 from estimators.models.intercepts import OwnPart
 from estimators.models.opening import Opening
-from estimators.models.penalty import Penalty
 from estimators.models.specification import Specification
 from protocol.roster import CROWD
 
@@ -34,7 +34,7 @@ def own_census(model: Specification, given: Numbers) -> Sums:
     """A site needs it at each step of a model with its own intercept."""
     kept, key = given.local.kept, ("census", model)
     if model.counted_under or key not in kept:
-        found = list(mapped(given, model.census))
+        found = list(mapped(given, model.census, arm=model.arm))
         kept[key] = {label: sum(one[label] for one in found) for label in found[0]}
     return dict(kept[key])
 
@@ -72,10 +72,8 @@ class Census(Statistic):
         self.model, self.step = model, step
         self.fitted = ancestors(model.counted_under)
         self.inputs, self.scaled = inputs_of(self.fitted), bool(self.fitted)
-        unknown = self.fitted or model.linear or model.guides or model.penalty not in (None, Penalty())
-        opens = not unknown and len(model.sites) >= CROWD and model.design.is_plain
-        self.opening = Opening(model) if opens else None
-        self.what = f"counts{', totals and cross-products' if opens else ' and totals'} for the {model.title}"
+        self.opening = Opening.of(model) if len(model.sites) >= CROWD and not model.guides else None
+        self.what = f"counts{', totals and cross-products' if self.opening else ' and totals'} for the {model.title}"
 
     @cached_property
     def sums(self) -> Sequence[Sum]:
@@ -194,11 +192,11 @@ class Scores(Statistic):
             state, load = batch.state(model), Load()
             if model.weight is not None or batch.cohort.weight is not None:
                 load.add(value_of(model.row_weights(batch)))
-            score = (value_of(state.residuals()).T @ state.columns).ravel()
+            score = summed(value_of(state.residuals()), state.columns).ravel()
             return state.loss(), score, state.information(batch.jitter(jitter, seed)), load
 
         # A linear model takes one step, and its columns may be no other model's.
-        return totalled(given, sums, keep=not model.linear)
+        return totalled(given, sums, keep=not model.linear, arm=model.arm)
 
     def at(self, given: Numbers, jitter: float = 0.0, seed: int = 0) -> tuple[Step, Load]:
         loss, score, information, load = self.totals(given, jitter, seed)
@@ -208,7 +206,7 @@ class Scores(Statistic):
         model, given = self.model, Numbers(local, self.fitted, numbers)
         (loss, weight, score, information), load = self.at(given, *self.jitter(local, numbers))
         if model.profiled:
-            own = OwnPart.of_intercepts(model, information)
+            own = OwnPart.of_intercepts(model, information[:: model.design.width])
             information = own.sent(own.sent(information).T)
         packed = [np.array([loss, weight]), model.collect(score), information.take(_packing(*_shape(model)).entries)]
         values, errors = np.concatenate(packed), None

@@ -20,6 +20,7 @@ from estimators.core.design import Design
 from estimators.core.dual import Dual, value_of
 from estimators.core.fitted import Fitted
 from estimators.core.items import Item
+from estimators.core.products import row_products, summed
 from estimators.core.rows import ARM, Batch, Predictor, Rows
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
@@ -28,7 +29,6 @@ from protocol.plan.options.flexible import Role
 from protocol.plan.study import Study
 
 Populations = Mapping[str, tuple[str, ...]]
-_STRETCH = 4608
 
 
 @dataclass(eq=False)
@@ -41,24 +41,9 @@ class Prediction:
 
     def pull(self, slope: Array) -> Array:
         """(m, J p): the slopes in the coefficients of m totals, from their terms' slopes in this prediction, (n, m)."""
-        if slope.shape[1] == 1:
-            return np.asarray((slope * self.derivative).T @ self.columns).reshape(1, -1)
-        return np.asarray(slope.T @ row_products(self.derivative, self.columns))
-
-
-def row_products(left: Array, right: Array) -> Array:
-    """(n, a b): in each row, every entry of `left` times every entry of `right`."""
-    if left.shape[1] == 1:
-        return np.asarray(left * right)
-    return np.asarray(left.T[:, None] * right.T[None]).reshape(left.shape[1] * right.shape[1], len(left)).T
-
-
-def weighted_products(columns: Array, weights: Any) -> Array:
-    """Σ w x xᵀ, from (n, p) columns and (n, 1) weights. Short stretches stay in the cache, and are twice as fast."""
-    if len(columns) <= _STRETCH:
-        return np.asarray((weights * columns).T @ columns)
-    spans = (slice(start, start + _STRETCH) for start in range(0, len(columns), _STRETCH))
-    return np.asarray(sum((weights[span] * columns[span]).T @ columns[span] for span in spans))
+        found = summed(row_products(self.derivative, slope), self.columns)
+        count = self.derivative.shape[1]
+        return found.reshape(count, slope.shape[1], -1).swapaxes(0, 1).reshape(slope.shape[1], -1)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -312,6 +297,10 @@ class State(ABC):
 
     @abstractmethod
     def likelihood(self) -> Likelihood: ...
+
+    def of_intercepts(self) -> Array:
+        """(J, J p): the intercepts' rows of the information."""
+        return self.information()[:: self.columns.shape[1]]
 
     def scored(self, loading: Array) -> Array:
         """(k, n): each row's score, times a (k, J p) loading."""

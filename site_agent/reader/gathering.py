@@ -8,6 +8,7 @@ import numpy as np
 
 from estimators.core.censoring import COMPETING
 from estimators.core.cohort import Array, Cohort
+from estimators.core.passes import BLOCK_ROWS
 from protocol.plan.variables import MISSING_LEVEL, indicator_name
 from site_agent.reader.columns import DESIGN, Need
 
@@ -72,9 +73,18 @@ class Gathering:
                 values.take(rows, out=store[self.kept : end], mode="clip")
         self.kept = end
 
+    def _order_by_arm(self) -> None:
+        """At a site of several blocks of rows, so that a model of one arm can pass over the other arms' blocks."""
+        arms = [store for need, store in self._columns.items() if need.use == "arm"]
+        if arms and self.kept > BLOCK_ROWS:
+            order = np.argsort(arms[0], kind="stable")
+            for need, store in self._columns.items():
+                self._columns[need] = store.take(order)
+
     def cohort(self, ineligible: int, incomplete: Mapping[tuple[str, int], int]) -> Cohort:
         for store in self._columns.values():
             store.resize(self.kept, refcheck=False)
+        self._order_by_arm()
         covariates: dict[str, Array] = {}
         for need, store in self._columns.items():
             if need.use == "covariate":

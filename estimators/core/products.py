@@ -1,0 +1,35 @@
+"""Products over the rows of a block, which are most of the time of a large study."""
+
+from typing import Any
+
+import numpy as np
+
+from estimators.core.cohort import Array
+
+# BLAS is twice as fast on stretches of about this many rows of a few columns, as it then copies nothing.
+_STRETCH = 4096
+# With a result of more values than this, numpy's `@` lets other threads run.
+_RELEASES = 500
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """(n, a b): in each row, every entry of `left` times every entry of `right`."""
+    if left.shape[1] == 1:
+        return np.asarray(left * right)
+    return np.asarray(left.T[:, None] * right.T[None]).reshape(left.shape[1] * right.shape[1], len(left)).T
+
+
+def summed(left: Array, right: Array) -> Array:
+    """Σ l rᵀ, from (n, a) and (n, b)."""
+    rows, size = len(left), left.shape[1] * right.shape[1]
+    if rows <= _STRETCH or left.shape[1] == 1:
+        return np.asarray(np.dot(left.T, right))
+    count = max(rows // _STRETCH, _RELEASES // size + 1)
+    even = rows - rows % count
+    lefts, rights = (one[:even].T.reshape(one.shape[1], count, -1).swapaxes(0, 1) for one in (left, right))
+    return np.asarray((lefts @ rights.swapaxes(1, 2)).sum(axis=0) + left[even:].T @ right[even:])
+
+
+def weighted_products(columns: Array, weights: Any) -> Array:
+    """Σ w x xᵀ, from (n, p) columns and (n, 1) weights."""
+    return summed(weights * columns, columns)
