@@ -24,7 +24,12 @@ def _options(argv: Sequence[str]) -> argparse.Namespace:
         "--lifelines", type=Path, metavar="PYTHON", help="an interpreter that has lifelines, for hazards"
     )
     parser.add_argument("--clock", choices=("wall", "cpu"), default="wall", help="cpu is steadier on a busy machine")
+    parser.add_argument(
+        "--threads", type=int, metavar="N", help="for both sides of a comparison; by default all processors"
+    )
     options = parser.parse_args(argv)
+    if options.threads is not None and options.threads < 1:
+        parser.error(f"--threads must be 1 or more, not {options.threads}")
     if unknown := [name for name in options.names if name not in NAMES]:
         parser.error(f"there is no benchmark '{unknown[0]}'; choose from {', '.join(NAMES)}")
     if options.stroke is None and "stroke" in options.names:
@@ -40,10 +45,14 @@ def main(argv: Sequence[str]) -> int:
     if argv and argv[0] in ("calibration", "reconstruction"):
         return int(import_module(f"benchmarks.{argv[0]}").main(list(argv[1:])) or 0)
     options = _options(argv)
+    if options.threads:
+        # Before numpy loads, and for the commands that are timed too.
+        os.environ.update(dict.fromkeys(_THREADS, str(options.threads)))
     from benchmarks.agreement import WrongResult
     from benchmarks.machine import describe
     from benchmarks.table import Line, table
     from benchmarks.timing import Timer
+    from protocol.threads import allowed
 
     names = options.names or [name for name in NAMES if name != "stroke" or options.stroke]
     try:
@@ -66,11 +75,14 @@ def main(argv: Sequence[str]) -> int:
             status = 1
     clock = "wall-clock" if options.clock == "wall" else "processor"
     minutes = (time.perf_counter() - start) / 60
-    print(f"{table(lines)}\n\n{describe()}\nTimes are {clock} times. The run took {minutes:.0f} min.")
+    print(
+        f"{table(lines)}\n\n{describe()}\nTimes are {clock} times, with {allowed()} threads. The run took {minutes:.0f} min."
+    )
     return status
 
 
 if __name__ == "__main__":
-    # Before numpy loads, so that both sides of every comparison get one thread.
-    os.environ.update(dict.fromkeys(_THREADS, "1"))
+    if sys.argv[1:2] in (["calibration"], ["reconstruction"]):
+        # Before numpy loads. These run many small problems, in processes of their own.
+        os.environ.update(dict.fromkeys(_THREADS, "1"))
     sys.exit(main(sys.argv[1:]))

@@ -24,7 +24,7 @@ from estimators.models.newton import FitError
 from estimators.models.specification import Prediction
 from protocol.roster import CROWD
 
-_MANY = 1000
+_MANY_ROWS = 1000
 
 
 @dataclass
@@ -143,7 +143,7 @@ def _add(totals: Totals, part: Part, name: Hashable, term: Dual) -> None:
 
 def _pulled(source: Prediction, slope: Any, shape: tuple[int, int]) -> Array:
     """In a block of one arm, the other arms' terms are zero, and their slopes need no arithmetic."""
-    if shape[0] > _MANY and not np.any(slope[:1] if np.ndim(slope) else slope) and not np.any(slope):
+    if shape[0] > _MANY_ROWS and not np.any(slope[:1] if np.ndim(slope) else slope) and not np.any(slope):
         return np.zeros((shape[1], source.model.design.width if source.model.separate else len(source.model.places)))
     return source.pull(slope if np.shape(slope) == shape else np.broadcast_to(slope, shape))
 

@@ -12,10 +12,7 @@ from benchmarks.agreement import WrongResult, agree
 from benchmarks.table import size
 from benchmarks.timing import Timer
 from benchmarks.trials import Trial
-from estimators.study.catalogue import Catalogue
-from protocol.plan.study import parse_study
-from protocol.roster import Roster
-from protocol.secure_sum.masks import share_bytes
+from estimators.analyses.center import membership
 
 
 @pytest.mark.parametrize(
@@ -52,10 +49,10 @@ def test_the_reference_study_takes_no_more_rounds_than_are_published():
     assert whole <= 8 and crude <= 4
 
 
-def test_the_counted_bytes_of_the_membership_model_are_those_of_the_catalogue():
-    statistics = Catalogue(parse_study(Trial(0, 40, thousand.COVARIATES).plan()), Roster()).statistics
-    [one] = next(found for step, found in statistics.items() if step.endswith("membership model 1/scores")).sums
-    assert thousand.membership_bytes(40) == share_bytes(one.size, one.words)
+def test_borrowed_means_are_checked_under_models_against_the_rest_too(monkeypatch):
+    monkeypatch.setattr(membership, "_MOST_NUMBERS", 0)
+    *_, line = thousand.measure(Timer(), sites=4)
+    assert line.check.startswith("4 borrowed means agree")
 
 
 def test_sizes_keep_three_digits():
