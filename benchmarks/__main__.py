@@ -75,9 +75,8 @@ def main(argv: Sequence[str]) -> int:
             status = 1
     clock = "wall-clock" if options.clock == "wall" else "processor"
     minutes = (time.perf_counter() - start) / 60
-    print(
-        f"{table(lines)}\n\n{describe()}\nTimes are {clock} times, with {allowed()} threads. The run took {minutes:.0f} min."
-    )
+    print(f"{table(lines)}\n\n{describe()}")
+    print(f"Times are {clock} times. Threads allowed: {allowed()}. The run took {minutes:.0f} min.")
     return status
 
 

@@ -84,7 +84,7 @@ class Influence:
                     self._keep(_Piece(item, term, places, matrix[:, term, None], picks))
 
     def _keep(self, piece: _Piece) -> None:
-        [moved] = piece.matrix.any(axis=1).nonzero()
+        moved = np.flatnonzero(piece.matrix.any(axis=1))
         if len(moved):
             self._pieces.setdefault(piece[:2], []).append(
                 piece if len(moved) == len(piece.places) else piece.picked(moved)
