@@ -11,6 +11,8 @@ from estimators.core.cohort import Array
 
 THIN = 0.25  # effective rows for each row, below which weights are called extreme
 
+_TINY = np.finfo(float).tiny
+
 
 @dataclass
 class Load:
@@ -30,7 +32,7 @@ class Load:
     @property
     def share(self) -> float:
         """The most that one row has of any column's weight."""
-        return float(np.max(self.largest / np.maximum(self.total, np.finfo(float).tiny)))
+        return float((self.largest / np.maximum(self.total, _TINY)).max())
 
 
 def heaviest_share(weights: Array) -> float:
@@ -39,7 +41,7 @@ def heaviest_share(weights: Array) -> float:
 
 def effective_size(weights: Array) -> float:
     """Kish's (Σ w)² / Σ w²."""
-    return float(weights.sum() ** 2 / max(weights @ weights, np.finfo(float).tiny))
+    return float(weights.sum() ** 2 / max(weights @ weights, _TINY))
 
 
 @dataclass(frozen=True)

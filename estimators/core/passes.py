@@ -22,7 +22,7 @@ from protocol.threads import in_threads, lazy, spreading
 T = TypeVar("T")
 
 # Enough that numpy's cost per call is small, and few enough that a model's columns stay in the cache.
-BLOCK_ROWS = 16384
+BLOCK_ROWS = 32768
 # A request with a model of more coefficients than this gets blocks of fewer rows.
 _WIDE = 128
 # The first block runs alone, and so works out once what all blocks need, such as a site's own fits.

@@ -1,5 +1,6 @@
 """A site's rows, a block at a time: in full for models and statistics, and behind accessors for row terms."""
 
+import hashlib
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Set
 from typing import Any
@@ -73,16 +74,22 @@ class Batch:
         return self.inside(None) if self.cohort.weight is None else self.cohort.weight[:, None]
 
     def jitter(self, spread: float, seed: int) -> Any:
-        """Secret weights about 1, with this standard deviation. Each block has its own stream."""
+        """Secret weights about 1, uniform with this standard deviation. Each block has its own stream."""
         if not spread:
             return 1.0
-        reach = spread * 3**0.5
-        return np.random.default_rng([seed, self.start]).uniform(1 - reach, 1 + reach, (self.size, 1))
+        stream = hashlib.shake_128(seed.to_bytes(32) + self.start.to_bytes(8)).digest(2 * self.size)
+        weights = np.ndarray((self.size, 1), "<i2", stream) * (spread * 3**0.5 / 2**15)
+        weights += 1
+        return weights
 
     def arm(self, arm: int) -> Array:
         if ("arm", arm) not in self.built:
             self.built["arm", arm] = np.asarray(self.cohort.arm == arm, dtype=float)[:, None]
         return self.built["arm", arm]
+
+    def may_have(self, arm: int) -> bool:
+        """False if no row is in the arm, and this is not a site's first block, which goes through every step."""
+        return not self.start or bool(self.arm(arm).any())
 
     def inside(self, within: Slice | None) -> Array:
         if within not in self.built:
@@ -152,6 +159,10 @@ class Rows:
     def arm(self, arm: int) -> Array:
         """1[A = arm]."""
         return self._read(ARM).arm(arm)
+
+    def lacks(self, arm: int) -> bool:
+        """True only if no row is in the arm. Terms that are zero outside it may then be left out."""
+        return not self._read(ARM).may_have(arm)
 
     def site_totals(self, outcome: Outcome, arms: int, within: Slice | None) -> Array:
         """(3, arms), over all the site's blocks: in each arm its rows, those with an outcome, and their total."""

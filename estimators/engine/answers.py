@@ -70,7 +70,7 @@ class Answer(Statistic):
 
     def _line_sum(self, block: Block) -> Sum:
         count, layouts = len(block.labels), [self._total.layouts[part] for part in block.own_parts]
-        printed = count + int(np.tril(block.families).sum())
+        printed = count + int(block.printed.sum())
         # The degrees of freedom follow from the numbers of rows in the arms.
         arms = len({label.arm for label in block.labels}) if any(len(one.terms) > 1 for one in layouts) else 1
         caveats = block.caveats.size if block.caveats else 0
@@ -170,7 +170,7 @@ class Answer(Statistic):
                 self._sizes.freedom(block, means[block], totals, sizes, given),
             )
             remark = faults.get(block) or own.remarks.get(block, 0.0)
-            lower, unit = np.tril(block.families), _smallest_errors(block, covariance) * (not exact)
+            lower, unit = block.printed, _smallest_errors(block, covariance) * (not exact)
             line = [values * exists, covariance[lower], (1 / freedom * exists[:, None]).ravel()]
             line.append([remark, block in wanted and self._is_rescued(block, given)])
             caveats = Summand(np.zeros(block.caveats.size if block.caveats else 0))
@@ -201,7 +201,7 @@ class Answer(Statistic):
                 yield from np.unique(cells[:, (cells >= 0).all(axis=0)], axis=1, return_counts=True)[1].tolist()
 
     def line(self, block: Block, sums: Sums) -> Line:
-        count, lower = len(block.labels), np.tril(block.families)
+        count, lower = len(block.labels), block.printed
         values, packed, freedom, (remark, rescued), caveats = np.split(
             sums[self.labels[block]], np.cumsum([count, lower.sum(), 3 * count, 2])
         )
@@ -233,10 +233,10 @@ def _joined(facts: Sequence[Evidence]) -> Evidence:
 def _smallest_errors(block: Block, covariance: Array) -> Array:
     """(k,) for each estimand, the smallest standard error of anything computed from it and its other arms."""
     errors = np.zeros(len(covariance))
-    for family in np.unique(block.families, axis=0):
-        family = family & (np.diag(covariance) > 0)
+    for family in {one.tobytes(): one for one in block.families}.values():
+        family = family & (covariance.diagonal() > 0)
         if family.any():
-            errors[family] = np.sqrt(max(np.linalg.eigvalsh(covariance[np.ix_(family, family)])[0], 0))
+            errors[family] = np.sqrt(max(np.linalg.eigvalsh(covariance[family][:, family])[0], 0))
     return errors
 
 

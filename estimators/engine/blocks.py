@@ -70,6 +70,11 @@ class Block:
         keys = [tuple(value for name, value in vars(label).items() if name != "arm") for label in self.labels]
         return np.array([[one == other for other in keys] for one in keys], dtype=bool).reshape(len(keys), len(keys))
 
+    @cached_property
+    def printed(self) -> Array:
+        """The lower triangle of `families`: the covariances that a line holds."""
+        return np.tril(self.families)
+
     def is_known(self, totals: Totals) -> bool:
         """Whether none of its totals is withheld."""
         return not any(np.isnan(totals.values[part]).any() for part in self.parts)

@@ -9,7 +9,7 @@ from estimators.core.cohort import Array
 from estimators.core.dual import value_of
 from estimators.core.fitted import Numbers
 from estimators.core.passes import mapped, totalled
-from estimators.core.products import row_products, summed
+from estimators.core.products import summed, summed_triples
 from estimators.core.rows import Batch
 from estimators.engine.parts import Layout, Part
 from estimators.engine.survey import Pairs, SiteCrossProducts, cross_products
@@ -40,7 +40,7 @@ class _Piece(NamedTuple):
         return _Piece(self.item, self.term, self.places[rows], self.matrix[rows], self.picks[rows])
 
     def has_rows_in(self, batch: Batch) -> bool:
-        return not isinstance(self.item, Model) or self.item.arm is None or bool(batch.arm(self.item.arm).any())
+        return not isinstance(self.item, Model) or self.item.arm is None or batch.may_have(self.item.arm)
 
 
 class Influence:
@@ -162,7 +162,7 @@ class Influence:
         if not isinstance(piece.item, Model) or piece.term is not None:
             return summed(influence, self._added(piece, batch).T)
         state = batch.state(piece.item)
-        scores = summed(row_products(influence, value_of(state.residuals())), state.columns)
+        scores = summed_triples(influence, value_of(state.residuals()), state.columns)
         return np.asarray(scores.reshape(influence.shape[1], -1) @ piece.matrix.T)
 
 

@@ -91,6 +91,9 @@ class Layout:
 
     def evaluate(self, batch: Batch) -> Terms:
         terms = self.part.terms(batch.rows(self.reads))
+        if len(terms) < len(self.terms):
+            zeros = {name: np.broadcast_to(0.0, (batch.size, one.width)) for name, one in self.terms.items()}
+            terms = {name: terms.get(name) or Term(zero) for name, zero in zeros.items()}
         if self.part.within is None:
             return terms
         inside = Count(batch.inside(self.part.within))

@@ -154,4 +154,5 @@ class Replay:
 def _predictors(model: Model, batch: Batch, coefficients: Array) -> Array:
     """(b, J, n)"""
     flat = coefficients.reshape(-1, model.design.width) @ batch.columns(model.design).T
-    return np.asarray(flat.reshape(len(coefficients), model.predictors, batch.size) + model.offset(batch))
+    predictors, offset = flat.reshape(len(coefficients), model.predictors, batch.size), model.offset(batch)
+    return np.asarray(predictors if offset is None else predictors + offset)

@@ -230,10 +230,15 @@ class Sandwich(Variance):
 
     def _between_entries(self, site: str) -> tuple[Array, Array]:
         """(k, C) True for the entries of L that can differ from zero, and (C,) for the columns of M that are wanted."""
-        common, rows = self._spread.places_of(self._common), []
-        for block in self._homes[site]:
-            rows += [np.isin(common, self._spread.places_of(self._uses[block]))] * len(block.labels)
-        return np.array(rows, dtype=bool).reshape(len(rows), len(common)), common
+        blocks, common = self._homes[site], self._common_places
+        uses = np.zeros((len(blocks), self._spread.count), dtype=bool)
+        for row, block in zip(uses, blocks, strict=True):
+            row[self._spread.places_of(self._uses[block])] = True
+        return uses[:, common].repeat([len(block.labels) for block in blocks], axis=0), common
+
+    @cached_property
+    def _common_places(self) -> Array:
+        return self._spread.places_of(self._common)
 
     def between_sum(self, site: str, label: str) -> Sum | None:
         if site not in self._sharing or not self._common or len(self._homes) + bool(self._central) < 2:
@@ -248,7 +253,7 @@ class Sandwich(Variance):
         site, spread = given.local.site, self._spread
         loadings, packed, (unit,), *aliases = np.split(numbers, np.cumsum(self._sizes)[:-1])
         alias_of = dict(zip(self._coefficients.values(), aliases, strict=True))
-        used = spread.places_of(self._common if site in self._sharing else self._own[site])
+        used = self._common_places if site in self._sharing else spread.places_of(self._own[site])
         influence = Influence(self._total.layouts, self.follows, given)
         spread.load(influence, used, loadings, given)
         count = sum(len(block.labels) for block in self._homes[site])
@@ -299,7 +304,7 @@ class Sandwich(Variance):
                 shared.doubtful.setdefault(model, []).append(block)
         known = np.full_like(covariance, np.nan)
         _, packed, (unit,), *_ = np.split(shared.numbers, np.cumsum(self._sizes)[:-1])
-        common = self._spread.places_of(self._common)
+        common = self._common_places
         slopes, meets = np.full((2, len(covariance), len(common)), np.nan)
         for block, channel in self._central.items():
             if channel in self._common:

@@ -72,7 +72,8 @@ class Tally(Statistic):
             for part, tracker in trackers.items():
                 terms = tracker.layout.evaluate(batch)
                 totals[part] += np.concatenate([value_of(term.value).sum(0) for term in terms.values()])
-                tracker.add(batch, terms)
+                if len(part.sites) < CROWD:
+                    tracker.add(batch, terms)
         # What rests on a model without a fit is withheld, as no share is small enough for that.
         found = {self._labels[part]: Summand(np.zeros(one.size), Evidence([np.inf])) for part, one in own.items()}
         for part, tracker in trackers.items():

@@ -21,10 +21,7 @@ from estimators.core.tasks import Sums
 from estimators.engine.parts import Layout, Part, Tracker
 from estimators.models.model import Model
 from estimators.models.newton import FitError
-from estimators.models.specification import Prediction
 from protocol.roster import CROWD
-
-_MANY_ROWS = 1000
 
 
 @dataclass
@@ -138,14 +135,8 @@ def _add(totals: Totals, part: Part, name: Hashable, term: Dual) -> None:
     source: Any
     for source, slope in term.slopes.items():
         key = (part, name, source.model)
-        totals.slopes[key] = totals.slopes.get(key, 0.0) + _pulled(source, slope, term.value.shape)
-
-
-def _pulled(source: Prediction, slope: Any, shape: tuple[int, int]) -> Array:
-    """In a block of one arm, the other arms' terms are zero, and their slopes need no arithmetic."""
-    if shape[0] > _MANY_ROWS and not np.any(slope[:1] if np.ndim(slope) else slope) and not np.any(slope):
-        return np.zeros((shape[1], source.model.design.width if source.model.separate else len(source.model.places)))
-    return source.pull(slope if np.shape(slope) == shape else np.broadcast_to(slope, shape))
+        shaped = slope if np.shape(slope) == term.value.shape else np.broadcast_to(slope, term.value.shape)
+        totals.slopes[key] = totals.slopes.get(key, 0.0) + source.pull(shaped)
 
 
 def sent_slopes(model: Model, slopes: Array, given: Numbers) -> Array:

@@ -12,7 +12,7 @@ from estimators.core.cohort import Array
 from estimators.core.dual import Dual, value_of
 from estimators.core.fitted import Fitted
 from estimators.core.items import CLASS, Item, term_item
-from estimators.core.products import row_products, summed, weighted_products
+from estimators.core.products import summed_triples, weighted_products
 from estimators.core.rows import ARM, Batch
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
@@ -108,12 +108,11 @@ class Classifier(Model):
 
     def offset(self, batch: Batch) -> Any:
         """A site's own log odds of the arms, less the pooled ones. A site that lacks an arm keeps the pooled odds."""
-        pooled, arms = np.zeros(1) if self.shares is None else batch.given[self.shares], batch.local.cohort.arm
-        if not pooled.any() or arms is None:
-            return 0.0
-        own, used = np.bincount(arms, minlength=self.count) / max(len(arms), 1), pooled > 0
+        if self.shares is None or batch.cohort.arm is None or not (pooled := batch.given[self.shares]).any():
+            return None
+        own, used = batch.rows().arm_sizes(self.count) / max(batch.local.cohort.size, 1), pooled > 0
         if not own[used].all():
-            return 0.0
+            return None
         logs = np.log(np.where(used, own, 1) / np.where(used, pooled, 1))
         return (logs[1:] - logs[0])[:, None]
 
@@ -227,15 +226,13 @@ class Classifier(Model):
 class _AllClasses(Prediction):
     """The (n, C) probabilities as one source: column c of a term may depend on the probability of class c only."""
 
-    state: "_ClassifierState"
-
     def pull(self, slope: Array) -> Array:
         # ∂p_c/∂η_d = p_c (1[c = d] − p_d)
-        weighted = slope * self.derivative
-        count, width = weighted.shape[1], self.columns.shape[1]
-        pulled = -summed(weighted, self.state.weighted_columns).reshape(count, count - 1, width)
-        pulled[np.arange(1, count), np.arange(count - 1)] += summed(weighted[:, 1:], self.columns)
-        return np.asarray(pulled.reshape(count, -1))
+        weighted, count = slope * self.derivative, self.derivative.shape[1]
+        pulled = -summed_triples(weighted, self.derivative, self.columns).reshape(count, count, -1)
+        # The probabilities add up to 1, so the first part is a sum of the second.
+        pulled[np.arange(count), np.arange(count)] -= pulled.sum(axis=1)
+        return np.asarray(pulled[:, 1:].reshape(count, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,7 +262,7 @@ class _ClassifierState(State):
         self.columns = batch.columns(model.design)
         # Classes run along the first axis while they are reduced, which is several times faster for few classes.
         logits = numbers[: len(model.places)].reshape(model.shape) @ self.columns.T
-        if np.any(offset := model.offset(batch)):
+        if (offset := model.offset(batch)) is not None:
             logits += offset
         self.predictor, flags, odds = logits.T, model.absent(numbers), np.empty((model.count, batch.size))
         if flags.any() or logits.max(initial=0) > _HIGHEST:
@@ -279,17 +276,14 @@ class _ClassifierState(State):
             odds *= 1 / odds.sum(0)
         self.probabilities = odds.T
 
-    @lazy
-    def weighted_columns(self) -> Array:
-        return row_products(self.probabilities[:, 1:], self.columns)
-
     def predict(self, which: Any) -> Dual:
         if which is None:
-            return Dual(self.probabilities, {_AllClasses(self.model, self.columns, self.probabilities, self): 1.0})
-        mix = np.arange(self.model.count) == which if np.ndim(which) == 0 else np.asarray(which)
-        value = self.probabilities[:, which, None] if np.ndim(which) == 0 else (self.probabilities @ mix)[:, None]
+            return Dual(self.probabilities, {_AllClasses(self.model, self.columns, self.probabilities): 1.0})
+        is_one = isinstance(which, int | np.integer)
+        value = self.probabilities[:, which, None] if is_one else (self.probabilities @ which)[:, None]
         if not self.batch.sloped:
             return Dual(value)
+        mix = np.arange(self.model.count) == which if is_one else np.asarray(which)
         derivative = self.probabilities[:, 1:] * (mix[1:] - value)
         return Dual(value, {Prediction(self.model, self.columns, derivative): 1.0})
 

@@ -13,12 +13,12 @@ COLLINEAR = 1e-10
 
 def independent_columns(information: Array, least: float | None = None) -> Array:
     """(P,) True for each column to keep. Of collinear columns the later ones go, as in R."""
-    diagonal, least = np.diag(information), least or COLLINEAR
+    diagonal, least = information.diagonal(), least or COLLINEAR
     kept = diagonal > 1e-18 * diagonal.max(initial=0)
     scale = np.sqrt(diagonal[kept])
-    unit = information[np.ix_(kept, kept)] / np.outer(scale, scale)
+    unit = information[kept][:, kept] / (scale[:, None] * scale)
     try:
-        if np.diag(np.linalg.cholesky(unit)).min(initial=1) ** 2 > least:
+        if np.linalg.cholesky(unit).diagonal().min(initial=1) ** 2 > least:
             return kept
     except np.linalg.LinAlgError:
         pass
@@ -41,7 +41,9 @@ class Information:
 
     def solve(self, right: Array) -> Array:
         """`right` I⁻¹ for (k, P) or (P,), with 0 for dropped columns. Raises LinAlgError if I is singular."""
-        inner = self.matrix if self.kept.all() else self.matrix[np.ix_(self.kept, self.kept)]
+        if self.kept.all():
+            return np.asarray(np.linalg.solve(self.matrix, right.T).T)
+        inner = self.matrix[np.ix_(self.kept, self.kept)]
         solved = np.zeros(right.shape)
         solved[..., self.kept] = np.linalg.solve(inner, right[..., self.kept].T).T
         return solved
@@ -61,5 +63,7 @@ class Information:
 
 def undetermined(slopes: Array, aliases: Array, scale: float = 0.0) -> bool:
     """Whether any estimate with these (k, P) slopes would change if other collinear columns had been dropped."""
+    if not aliases.any():
+        return False
     sizes = np.maximum(np.abs(slopes).max(axis=1, initial=0), scale)
     return bool((np.abs(slopes @ aliases).max(axis=1, initial=0) > np.maximum(1e-6 * sizes, 1e-10)).any())

@@ -15,8 +15,8 @@ from estimators.models.specification import Likelihood, Specification
 
 _MAX_STEPS = 200
 _LONGEST_STEP = 2.0
-# Convergence is quadratic, so the error after a step this small is below rounding.
-_SMALL_STEP = 1e-8
+# Convergence is quadratic, so the error after a step this small is below 1e-10.
+_SMALL_STEP = 1e-5
 
 # A block's likelihood, its (b, J, n) linear predictors, and its (b, 1, n) weights in each of b replicates, or 1.
 Piece = tuple[Likelihood, Array, Any]

@@ -20,7 +20,7 @@ from estimators.core.design import Design
 from estimators.core.dual import Dual, value_of
 from estimators.core.fitted import Fitted
 from estimators.core.items import Item
-from estimators.core.products import row_products, summed
+from estimators.core.products import loaded_products, summed_triples
 from estimators.core.rows import ARM, Batch, Predictor, Rows
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
@@ -41,7 +41,7 @@ class Prediction:
 
     def pull(self, slope: Array) -> Array:
         """(m, J p): the slopes in the coefficients of m totals, from their terms' slopes in this prediction, (n, m)."""
-        found = summed(row_products(self.derivative, slope), self.columns)
+        found = summed_triples(self.derivative, slope, self.columns)
         count = self.derivative.shape[1]
         return found.reshape(count, slope.shape[1], -1).swapaxes(0, 1).reshape(slope.shape[1], -1)
 
@@ -236,8 +236,8 @@ class Specification(Predictor):
         return weights if self.weight is None else self.weight(batch.rows()) * weights
 
     def offset(self, batch: Batch) -> Any:
-        """(J, 1): what this site adds to the linear predictors, with no coefficient."""
-        return 0.0
+        """(J, 1): what this site adds to the linear predictors, with no coefficient, if anything."""
+        return None
 
     def own_parameters(self) -> int:
         return self.design.width + self.predictors - 1
@@ -304,9 +304,4 @@ class State(ABC):
 
     def scored(self, loading: Array) -> Array:
         """(k, n): each row's score, times a (k, J p) loading."""
-        residuals = value_of(self.residuals())
-        if residuals.shape[1] == 1 and len(loading) <= self.columns.shape[1]:
-            found = loading @ self.columns.T
-            found *= residuals.T
-            return np.asarray(found)
-        return np.asarray(loading @ row_products(residuals, self.columns).T)
+        return loaded_products(loading, value_of(self.residuals()), self.columns)

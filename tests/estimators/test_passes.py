@@ -8,7 +8,7 @@ import pytest
 from coordinator.transports import memory
 from estimators.core import passes, products
 from estimators.core.rows import Batch
-from estimators.engine import influence, totals
+from estimators.engine import influence
 from protocol import threads
 from site_agent.reader import gathering
 from tests.trials import exact, run, trial
@@ -22,8 +22,8 @@ def make_large(patch):
         patch.setattr(module, "BLOCK_ROWS", 100)
     patch.setattr("estimators.models.fitting.BLOCK_ROWS", 100)
     patch.setattr(products, "_STRETCH", 16)
+    patch.setattr(products, "_WIDE", 2)
     patch.setattr(influence, "_MANY_ROWS", 10)
-    patch.setattr(totals, "_MANY_ROWS", 10)
 
 
 @pytest.mark.parametrize("options", [OPTIONS, {"methods": ["adjusted"], "own_models": True}], ids=["shared", "own"])

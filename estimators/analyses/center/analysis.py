@@ -314,7 +314,7 @@ class _Center:
     def source_terms(self, model: OutcomeModel | None, weight: Callable[[Rows, int], Any]) -> Callable[[Rows], Terms]:
         def terms(rows: Rows) -> Terms:
             found: dict[Hashable, Term] = {}
-            for arm in self.arms:
+            for arm in (arm for arm in self.arms if not rows.lacks(arm)):
                 found |= source_terms(rows, self.outcome, model, arm, weight(rows, arm), self.options.estimators)
             return found
 
