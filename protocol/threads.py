@@ -56,6 +56,10 @@ def spreading() -> Iterator[None]:
             pool.shutdown(cancel_futures=True)
 
 
+def has_threads() -> bool:
+    return _POOL.get() is not None
+
+
 def in_threads(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
     """The results in order. Outside `spreading`, and within one of its threads, the items take turns."""
     if (pool := _POOL.get()) is None or len(items) < 2:

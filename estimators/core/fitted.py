@@ -16,7 +16,7 @@ class Fitted(ABC):
     """Something that is worked out before the totals. The result of `job` has its `inputs` numbers as `.numbers`."""
 
     inputs: int
-    breadth = 0  # about how many values each row has in the widest array that it leads to
+    breadth = 0  # about how many values each row has in the arrays that its predictions lead to
     upstream: tuple["Fitted", ...] = ()
 
     @property

@@ -9,25 +9,25 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
 from estimators.core.cohort import Array, Cohort
 from estimators.core.fitted import Numbers
+from estimators.core.local import Local
 from estimators.core.rows import Batch
-from protocol.threads import in_threads, lazy, spreading
+from protocol.threads import has_threads, in_threads, spreading
 
 T = TypeVar("T")
 
-# Enough that numpy's cost per call is small, and few enough that a model's columns stay in the cache.
-BLOCK_ROWS = 32768
-# A request with a model of more coefficients than this gets blocks of fewer rows.
-_WIDE = 128
-# The first block runs alone, and so works out once what all blocks need, such as a site's own fits.
-_FIRST_ROWS = 64
+# Threads take turns at the interpreter between numpy's calls, so each call must have much to do.
+BLOCK_ROWS = 65536
+# Under a wide model a block is cut further, until its widest arrays hold about this many values, or it has few rows.
+_VALUES, _FEWEST_ROWS = 2**21, 256
 _MOST_ARMS = 16
+_SMALL_SITE = 8192
 
 
 class _Room:
@@ -56,21 +56,23 @@ class _Block:
     """Columns are kept from one step to the next: all of a small site's, and a large site's while there is room."""
 
     rows: Cohort
-    start: int
-    is_whole: bool
+    start: int = 0
+    lacks: frozenset[int] = frozenset()  # as in `Batch`
     kept: dict[Hashable, Array] = field(default_factory=dict)
 
-    @lazy
-    def arms(self) -> frozenset[int]:
-        return frozenset() if self.rows.arm is None else frozenset(np.flatnonzero(np.bincount(self.rows.arm)).tolist())
-
-    def batch(self, given: Numbers, sloped: bool) -> Batch:
-        return Batch(self.rows, given, self.kept if self.is_whole else dict(self.kept), self.start, sloped)
-
-    def keep(self, batch: Batch) -> None:
-        for key, array in () if self.is_whole else batch.built.items():
+    def batches(self, given: Numbers, sloped: bool, keep: bool, breadth: int = 1) -> Iterator[Batch]:
+        is_small = given.local.cohort.size <= _SMALL_SITE
+        batch = Batch(self.rows, given, self.kept if is_small else dict(self.kept), self.start, sloped, self.lacks)
+        most = max(_VALUES // max([breadth, 1, *(item.breadth for item in given.sent)]), _FEWEST_ROWS)
+        yield from [batch] if batch.size <= most else map(batch.part, _even(0, batch.size, most))
+        for key, array in batch.built.items() if keep and not is_small else ():
             if key not in self.kept and _ROOM.admits(array):
                 self.kept[key] = array
+
+
+def _even(start: int, end: int, most: int) -> list[slice]:
+    count = -(-(end - start) // most)
+    return [slice(*pair) for pair in pairwise(start + (end - start) * number // count for number in range(count + 1))]
 
 
 @cache
@@ -79,34 +81,25 @@ def _reuse_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
-def _spans(cohort: Cohort, most: int) -> list[slice]:
-    """Of equal length within each arm, if the rows are in order of arm. None if one block holds them all."""
-    if cohort.size <= most:
-        return []
-    first = min(_FIRST_ROWS, most)
-    arms = np.zeros(0) if cohort.arm is None else cohort.arm[first:]
-    changes = (first + 1 + np.flatnonzero(np.diff(arms))[:_MOST_ARMS]).tolist()
-    ends = [0, first]
-    for start, end in pairwise([first, *(changes if len(changes) < _MOST_ARMS else ()), cohort.size]):
-        count = -(-(end - start) // most)
-        ends += [start + (end - start) * (number + 1) // count for number in range(count)]
-    return [slice(*pair) for pair in pairwise(ends)]
+def _cut(cohort: Cohort) -> list[_Block]:
+    """Into blocks of equal length within each arm, if the rows are in order of arm."""
+    if cohort.size <= BLOCK_ROWS:
+        return [_Block(cohort)]
+    arms = np.zeros(cohort.size, dtype=np.int8) if cohort.arm is None else cohort.arm
+    changes = (1 + np.flatnonzero(np.diff(arms))[:_MOST_ARMS]).tolist()
+    ends = [0, *(changes if len(changes) < _MOST_ARMS else ()), cohort.size]
+    spans = [span for pair in pairwise(ends) for span in _even(*pair, BLOCK_ROWS)]
+    present = [frozenset(np.flatnonzero(np.bincount(arms[span])).tolist()) for span in spans]
+    at_site = frozenset[int]().union(*present)
+    return [_Block(cohort.take(span), span.start, at_site - own) for span, own in zip(spans, present, strict=True)]
 
 
-def _blocks(given: Numbers) -> list[_Block]:
-    local, size = given.local, given.local.cohort.size
-    widest = max((item.breadth for item in given.sent), default=0)
-    most = max(BLOCK_ROWS >> (widest // _WIDE).bit_length(), min(BLOCK_ROWS, 512))
+def _blocks(local: Local) -> list[_Block]:
     # Raw columns serve only until the scales are known.
-    key, stale = (("blocks", most, bool(local.scales)), ("blocks", most, not local.scales))
-    if size <= most:
-        key = stale = ("blocks", 0, False)
-    if key not in local.kept:
+    if local.kept.get("blocks", (None,))[0] != bool(local.scales):
         _reuse_memory()
-        local.kept.pop(stale, None)
-        pieces = [_Block(local.cohort.take(span), span.start, False) for span in _spans(local.cohort, most)]
-        local.kept[key] = pieces or [_Block(local.cohort, 0, True)]
-    blocks: list[_Block] = local.kept[key]
+        local.kept["blocks"] = bool(local.scales), _cut(local.cohort)
+    blocks: list[_Block] = local.kept["blocks"][1]
     return blocks
 
 
@@ -116,30 +109,35 @@ def threads_for(cohort: Cohort) -> AbstractContextManager[None]:
 
 
 def batches(given: Numbers) -> Iterator[Batch]:
-    """One block after another, with predictions that carry no slopes."""
-    for block in _blocks(given):
-        yield (batch := block.batch(given, sloped=False))
-        block.keep(batch)
+    """One after another, with predictions that carry no slopes."""
+    return (batch for block in _blocks(given.local) for batch in block.batches(given, sloped=False, keep=True))
 
 
 def mapped(
-    given: Numbers, work: Callable[[Batch], T], *, sloped: bool = False, keep: bool = True, arm: int | None = None
+    given: Numbers,
+    work: Callable[[Batch], T],
+    *,
+    sloped: bool = False,
+    keep: bool = True,
+    arm: int | None = None,
+    breadth: int = 1,
 ) -> Iterator[T]:
-    """What `work` gives for each block. It may run on several threads, so it must change nothing but its batch.
+    """What `work` gives for each batch. It may run on several threads, so it must change nothing but its batch.
 
     Predictions carry their slopes only if `sloped`. Without `keep`, new columns leave the room to other passes.
-    With an `arm`, blocks that have none of its rows may be left out.
+    With an `arm`, blocks that have none of its rows may be left out. `breadth` is as in `Fitted`, for `work` itself.
     """
-    first, *rest = _blocks(given)
 
-    def visit(block: _Block) -> T:
-        found = work(batch := block.batch(given, sloped))
-        if keep:
-            block.keep(batch)
-        return found
+    def visit(block: _Block) -> list[T]:
+        return list(map(work, block.batches(given, sloped, keep, breadth)))
 
-    yield visit(first)
-    yield from in_threads(visit, [block for block in rest if arm is None or arm in block.arms])
+    blocks = [block for block in _blocks(given.local) if arm not in block.lacks]
+    if len(blocks) == 1:
+        return iter(visit(blocks[0]))
+    if has_threads():
+        # A rehearsal on one row works out once what all blocks need, such as the site's own fits.
+        visit(_Block(given.local.cohort.take(slice(0, 1))))
+    return chain.from_iterable(in_threads(visit, blocks))
 
 
 def totalled(

@@ -44,24 +44,42 @@ class Batch:
     """One block of a site's rows, with the numbers of a request. Every array is (n, 1) or (n, m)."""
 
     def __init__(
-        self, cohort: Cohort, given: Numbers, built: dict[Any, Array], start: int = 0, sloped: bool = False
+        self,
+        cohort: Cohort,
+        given: Numbers,
+        built: dict[Any, Array],
+        start: int = 0,
+        sloped: bool = False,
+        lacks: Set[int] = frozenset(),
     ) -> None:
         self.local, self.cohort, self.given = given.local, cohort, given
         self.site, self.size = cohort.site, cohort.size
         self.start = start  # the block's place in the site's cohort
         self.sloped = sloped  # whether predictions carry their slopes
+        self.lacks = lacks  # arms that the site has only in other blocks, so that their arithmetic can be spared
+        self._whole: tuple[Batch, slice] | None = None
         self.built = built  # what does not depend on the numbers
         self.cache: dict[Hashable, Any] = {}  # of what depends on the numbers
 
     def at(self, given: Numbers) -> "Batch":
         """The same rows and columns under other numbers."""
-        return Batch(self.cohort, given, self.built, self.start, self.sloped)
+        batch = Batch(self.cohort, given, self.built, self.start, self.sloped, self.lacks)
+        batch._whole = self._whole
+        return batch
+
+    def part(self, span: slice) -> "Batch":
+        """Some of the rows, whose columns are views of these."""
+        batch = Batch(self.cohort.take(span), self.given, {}, self.start + span.start, self.sloped, self.lacks)
+        batch._whole = self, span
+        return batch
 
     def rows(self, reads: Set[Hashable] | None = None) -> "Rows":
         return Rows(self, reads)
 
     def outcome(self, outcome: Outcome) -> Array:
         """(2, n, 1): the outcome, with 0 where it is missing, and 1 where it is known."""
+        if self._whole:
+            return self._whole[0].outcome(outcome)[:, self._whole[1]]
         if outcome not in self.built:
             span = slice(self.start, self.start + self.size)
             values = outcome.values(self.local.cohort)[span]
@@ -87,10 +105,6 @@ class Batch:
             self.built["arm", arm] = np.asarray(self.cohort.arm == arm, dtype=float)[:, None]
         return self.built["arm", arm]
 
-    def may_have(self, arm: int) -> bool:
-        """False if no row is in the arm, and this is not a site's first block, which goes through every step."""
-        return not self.start or bool(self.arm(arm).any())
-
     def inside(self, within: Slice | None) -> Array:
         if within not in self.built:
             selected = np.ones(self.size) if within is None else within.select(self.cohort).astype(float)
@@ -98,6 +112,8 @@ class Batch:
         return self.built[within]
 
     def columns(self, design: Design, arm: int | None = None) -> Array:
+        if self._whole:
+            return self._whole[0].columns(design, arm)[self._whole[1]]
         key = (design, arm if design.formula.uses_treatment else None)
         if key not in self.built:
             self.built[key] = design.matrix(self.cohort, self.local.scales, key[1])
@@ -105,6 +121,8 @@ class Batch:
 
     def raw_columns(self, design: Design) -> Array:
         """Those of a plain design, which need no scales."""
+        if self._whole:
+            return self._whole[0].raw_columns(design)[self._whole[1]]
         if design not in self.built:
             self.built[design] = design.raw_matrix(self.cohort, {})
         return self.built[design]
@@ -162,7 +180,7 @@ class Rows:
 
     def lacks(self, arm: int) -> bool:
         """True only if no row is in the arm. Terms that are zero outside it may then be left out."""
-        return not self._read(ARM).may_have(arm)
+        return arm in self._read(ARM).lacks
 
     def site_totals(self, outcome: Outcome, arms: int, within: Slice | None) -> Array:
         """(3, arms), over all the site's blocks: in each arm its rows, those with an outcome, and their total."""

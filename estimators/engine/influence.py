@@ -40,7 +40,7 @@ class _Piece(NamedTuple):
         return _Piece(self.item, self.term, self.places[rows], self.matrix[rows], self.picks[rows])
 
     def has_rows_in(self, batch: Batch) -> bool:
-        return not isinstance(self.item, Model) or self.item.arm is None or batch.may_have(self.item.arm)
+        return not isinstance(self.item, Model) or self.item.arm not in batch.lacks
 
 
 class Influence:
@@ -130,9 +130,11 @@ class Influence:
         survey = study.sites[local.site].survey
         products = SiteCrossProducts(pairs) if as_one else cross_products(pairs, local.cohort, survey)
         placed = [(piece, _runs(place[piece.places], local.cohort.size)) for piece in pieces]
-        for part in mapped(
-            self._given, lambda batch: products.part(batch.cohort, self._values(batch, placed, pairs.size))
-        ):
+
+        def of_batch(batch: Batch) -> Any:
+            return products.part(batch.cohort, self._values(batch, placed, pairs.size))
+
+        for part in mapped(self._given, of_batch, breadth=pairs.size):
             products.add(part)
         found = np.zeros(len(rows))
         found[wanted] = products.total()
@@ -148,12 +150,12 @@ class Influence:
         mine = [piece.picked(rows) for piece in pieces if len(rows := np.flatnonzero(piece.places >= first))]
         placed = [(piece, _runs(piece.places - first, local.cohort.size)) for piece in mine]
 
-        def of_block(batch: Batch) -> list[Any]:
+        def of_batch(batch: Batch) -> list[Any]:
             influence = self._values(batch, placed, count).T
             return [self._met(piece, influence, batch) if piece.has_rows_in(batch) else 0.0 for piece in pieces]
 
         found = np.zeros((count, first + count))
-        for piece, met in zip(pieces, totalled(self._given, of_block), strict=True):
+        for piece, met in zip(pieces, totalled(self._given, of_batch), strict=True):
             found[:, piece.places] += met
         return found[:, others]
 

@@ -72,7 +72,7 @@ class Totals:
         """Add those of the site's next block of rows."""
         sums: Any
         for sums, more in ((self.values, later.values), (self.slopes, later.slopes), (self.chains, later.chains)):
-            sums.update({key: sums[key] + one for key, one in more.items()})
+            sums.update({key: sums.get(key, 0.0) + one for key, one in more.items()})
         for part, tracker in later.trackers.items():
             self.trackers[part].absorb(tracker)
 
@@ -104,7 +104,7 @@ def own_totals(layouts: Mapping[Part, Layout], parts: Sequence[Part], given: Num
     models = models_of([layouts[part] for part in parts])
     chained = [one for one in models if any(isinstance(up, Model) for up in one.upstream) and site in one.members]
 
-    def of_block(batch: Batch) -> Totals:
+    def of_batch(batch: Batch) -> Totals:
         totals = Totals(layouts, {part: np.zeros(layouts[part].size) for part in parts})
         for part in parts:
             terms = layouts[part].evaluate(batch)
@@ -122,7 +122,7 @@ def own_totals(layouts: Mapping[Part, Layout], parts: Sequence[Part], given: Num
                 totals.chains[model, source.model] = totals.chains.get((model, source.model), 0.0) + pulled
         return totals
 
-    blocks = mapped(given, of_block, sloped=True)
+    blocks = mapped(given, of_batch, sloped=True)
     whole = next(blocks)
     for later in blocks:
         whole.absorb(later)

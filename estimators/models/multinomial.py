@@ -3,21 +3,25 @@
 `shares` is (n, J), without the reference class, `columns` is (n, p) and `weights` is (n, 1). The result is (J p, J p).
 """
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from estimators.core.cohort import Array
 from estimators.core.products import row_products
 
 # Pairs take about half the arithmetic. With fewer classes or columns than this, forming them costs more than it saves,
 # and with more, a stretch of rows of them no longer fits in the cache.
-_PAIRED, _STRETCH = range(6, 25), 2048
+_PAIRED, _MANY_ROWS, _STRETCH = range(6, 25), 1024, 4096
 
 
 def multinomial_information(shares: Array, columns: Array, weights: Array) -> Array:
-    paired = shares.shape[1] in _PAIRED and columns.shape[1] in _PAIRED and len(shares) >= _STRETCH
-    return (by_pairs if paired else by_products)(shares, columns, weights)
+    paired = shares.shape[1] in _PAIRED and columns.shape[1] in _PAIRED and len(shares) >= _MANY_ROWS
+    if paired:
+        return by_pairs(shares, columns, weights)
+    spans = (slice(start, start + _STRETCH) for start in range(0, max(len(shares), 1), _STRETCH))
+    return np.asarray(reduce(np.add, (by_products(shares[at], columns[at], weights[at]) for at in spans)))
 
 
 def by_products(shares: Array, columns: Array, weights: Array) -> Array:
@@ -33,30 +37,26 @@ def by_products(shares: Array, columns: Array, weights: Array) -> Array:
 def by_pairs(shares: Array, columns: Array, weights: Array) -> Array:
     """Both factors are symmetric, so each pair of classes meets each pair of columns only once."""
     (rows, count), width = shares.shape, columns.shape[1]
-    of_classes, of_columns = _places(count), _places(width)
-    total = np.zeros((of_classes.max() + 1, of_columns.max() + 1))
+    weighted, p, x = -(weights * shares).T, _rotations(shares.T), _rotations(columns.T)
+    total = np.zeros((len(p) * count, len(x) * width))
     for start in range(0, rows, _STRETCH):
-        p, x, w = (one[start : start + _STRETCH].T for one in (shares, columns, weights))
-        weighted = w * p
-        curved = _pairs(-weighted, p)
-        curved[of_classes.diagonal()] += weighted
-        total += curved @ _pairs(x, x).T
-    return total[of_classes[:, None, :, None], of_columns[None, :, None, :]].reshape(count * width, count * width)
+        at = slice(start, start + _STRETCH)
+        curved = np.multiply(weighted[:, at], p[..., at], order="C")
+        curved[0] -= weighted[:, at]
+        products = np.multiply(x[0, :, at], x[..., at], order="C")
+        total += curved.reshape(len(total), -1) @ products.reshape(total.shape[1], -1).T
+    return total[_places(count)[:, None, :, None], _places(width)[None, :, None, :]].reshape(count * width, -1)
 
 
-def _pairs(left: Array, right: Array) -> Array:
-    """left[i] right[j] for each i ≤ j, from two (k, n) arrays."""
-    size, start = len(left), 0
-    pairs = np.empty((size * (size + 1) // 2, left.shape[1]))
-    for first in range(size):
-        np.multiply(left[first], right[first:], out=pairs[start : start + size - first])
-        start += size - first
-    return pairs
+def _rotations(values: Array) -> Array:
+    """From (k, n), a view whose [s, i] is values[(i + s) mod k]. Shifts up to half of k reach every pair."""
+    size = len(values)
+    return sliding_window_view(np.concatenate([values, values[: size // 2]]), size, axis=0).swapaxes(1, 2)
 
 
 @cache
 def _places(size: int) -> Array:
-    """Where `_pairs` puts each (i, j)."""
-    places, upper = np.empty((size, size), dtype=int), np.triu_indices(size)
-    places[upper] = places.T[upper] = np.arange(len(upper[0]))
-    return places
+    """Where `_rotations` puts each (i, j)."""
+    first, second = np.indices((size, size))
+    shift = (second - first) % size
+    return np.where(shift <= size // 2, shift * size + first, (size - shift) * size + second)
