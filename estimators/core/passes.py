@@ -8,12 +8,12 @@ import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from functools import cache
 from itertools import chain, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
+from estimators.core.allocator import keep_freed_memory
 from estimators.core.cohort import Array, Cohort
 from estimators.core.fitted import Numbers
 from estimators.core.local import Local
@@ -27,7 +27,8 @@ BLOCK_ROWS = 65536
 # Under a wide model a block is cut further, until its widest arrays hold about this many values, or it has few rows.
 _VALUES, _FEWEST_ROWS = 2**21, 256
 _MOST_ARMS = 16
-_SMALL_SITE = 8192
+_SMALL_SITE = 8192  # rows
+_LARGE_ARRAY = 2**15  # values
 
 
 class _Room:
@@ -63,7 +64,10 @@ class _Block:
     def batches(self, given: Numbers, sloped: bool, keep: bool, breadth: int = 1) -> Iterator[Batch]:
         is_small = given.local.cohort.size <= _SMALL_SITE
         batch = Batch(self.rows, given, self.kept if is_small else dict(self.kept), self.start, sloped, self.lacks)
-        most = max(_VALUES // max([breadth, 1, *(item.breadth for item in given.sent)]), _FEWEST_ROWS)
+        breadth = max([breadth, *(item.breadth for item in given.sent)])
+        if batch.size * breadth > _LARGE_ARRAY:
+            keep_freed_memory()
+        most = max(_VALUES // max(breadth, 1), _FEWEST_ROWS)
         yield from [batch] if batch.size <= most else map(batch.part, _even(0, batch.size, most))
         for key, array in batch.built.items() if keep and not is_small else ():
             if key not in self.kept and _ROOM.admits(array):
@@ -73,12 +77,6 @@ class _Block:
 def _even(start: int, end: int, most: int) -> list[slice]:
     count = -(-(end - start) // most)
     return [slice(*pair) for pair in pairwise(start + (end - start) * number // count for number in range(count + 1))]
-
-
-@cache
-def _reuse_memory() -> None:
-    """glibc hands freed memory back, and faults it in again for the next block, until a large array is freed."""
-    np.empty(31 * 2**20, np.uint8)
 
 
 def _cut(cohort: Cohort) -> list[_Block]:
@@ -97,7 +95,6 @@ def _cut(cohort: Cohort) -> list[_Block]:
 def _blocks(local: Local) -> list[_Block]:
     # Raw columns serve only until the scales are known.
     if local.kept.get("blocks", (None,))[0] != bool(local.scales):
-        _reuse_memory()
         local.kept["blocks"] = bool(local.scales), _cut(local.cohort)
     blocks: list[_Block] = local.kept["blocks"][1]
     return blocks

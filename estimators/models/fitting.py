@@ -118,7 +118,7 @@ class Fitter:
         model, (rows, null) = self.model, self.model.start(own_census(self.model, given))
         opening, start = Opening.of(model) if given.local.cohort.size > BLOCK_ROWS else None, None
         if opening:
-            start = opening.start(opening.at_site(given, 0.0, 0), given.local.scales, null, rows)
+            start = opening.start(opening.at_site(given, raw=False), None, null, rows)
         steps, step = newton(model, null, rows, Pace(start)), None
         while True:
             try:

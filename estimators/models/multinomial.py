@@ -13,7 +13,7 @@ from estimators.core.products import row_products
 
 # Pairs take about half the arithmetic. With fewer classes or columns than this, forming them costs more than it saves,
 # and with more, a stretch of rows of them no longer fits in the cache.
-_PAIRED, _MANY_ROWS, _STRETCH = range(6, 25), 1024, 4096
+_PAIRED, _MANY_ROWS, _STRETCH = range(6, 25), 1024, 2048
 
 
 def multinomial_information(shares: Array, columns: Array, weights: Array) -> Array:

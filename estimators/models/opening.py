@@ -46,12 +46,13 @@ class Opening:
         is_free = not model.counted_under and model.penalty in (None, Penalty())
         return cls(model) if model.design.is_plain and is_free and not model.linear else None
 
-    def at_site(self, given: Numbers, jitter: float, seed: int) -> Array:
+    def at_site(self, given: Numbers, jitter: float = 0.0, seed: int = 0, raw: bool = True) -> Array:
         """The cross-products only guide a step, so their row weights are jittered as in any other."""
         model = self._model
 
         def sums(batch: Batch) -> list[Array]:
-            columns, (base, responses) = batch.raw_columns(model.design), map(value_of, model.tallied(batch))
+            columns = batch.raw_columns(model.design) if raw else batch.columns(model.design)
+            base, responses = map(value_of, model.tallied(batch))
             return [
                 summed(base, columns),
                 summed(responses, columns),
@@ -74,15 +75,15 @@ class Opening:
         sent = self._places >= 0
         return np.bincount(self._places[sent], totals[sent], self._scores)
 
-    def start(self, packed: Array, scales: Scales, null: Array, rows: int) -> Array | None:
-        """The numbers to start from, given those of the model without slopes."""
+    def start(self, packed: Array, scales: Scales | None, null: Array, rows: int) -> Array | None:
+        """The numbers to start from, given those of the model without slopes. `scales` are for sums of raw columns."""
         model = self._model
         scores, lower, totals = np.split(packed, [self._scores, self._scores + len(self._lower[0])])
         if not rows or (null[model.size :].any() and not model.separate) or not totals[0] > 0:
             return None
         products = np.zeros((self._lower[0][-1] + 1,) * 2)
         products[self._lower] = products.T[self._lower] = lower
-        scaling = model.design.scaling(scales)
+        scaling = np.eye(model.design.width) if scales is None else model.design.scaling(scales)
         with np.errstate(all="ignore"):
             classes = self._classes(scores, totals) / totals[0]
             if model.profiled:
