@@ -23,7 +23,7 @@ from estimators.models.specification import Specification
 # Far stricter than the fit's own rule, so that no column that the fit drops has a starting value.
 _COLLINEAR = 1e-5
 # In the linear predictor: the most that one level may add, and the widest spread. A longer start is seldom better.
-_MOST_OF_A_LEVEL, _WIDEST = 2.5, 2.0
+_MOST_OF_A_LEVEL, _WIDEST = 4.0, 2.0
 # The share of the variance between classes, beyond which they are too far apart for the formula to be trusted.
 _MOST_EXPLAINED = 0.6
 
