@@ -78,7 +78,6 @@ class Statistic(ABC):
     inputs: int = 0  # how many numbers a request holds
     once: bool = True  # False for the steps of a fit, which are asked for again at other numbers
     reserved: int = 8  # how many such steps a budget sets aside. Most fits take four to six
-    scaled: bool = True  # whether `compute` needs the federation's scales
     holds_trees: bool = False  # whether its sums are fitted trees, which a site's policy must allow
 
     @property

@@ -31,7 +31,6 @@ class AllocationCheck(Statistic):
     """Tests the sites together, and each alone: one site's excess in an arm can hide another's shortfall."""
 
     what = "the number of rows in each arm, and whether those fit the declared allocation"
-    scaled = False
 
     def __init__(self, scope: Scope, step: str) -> None:
         self.step, self._study, self._shares = step, scope.study, dict(scope.allocations)

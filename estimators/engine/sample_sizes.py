@@ -29,7 +29,6 @@ from protocol.plan.study import Study
 
 class SurveyFreedom(Statistic):
     what = "the survey's degrees of freedom: its clusters less its strata"
-    scaled = False
 
     def __init__(self, step: str, sites: Sequence[str]) -> None:
         self.step, self._sites = step, sites

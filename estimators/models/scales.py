@@ -30,7 +30,6 @@ def mean_and_sd(count: float, total: float, squares: float) -> tuple[float, floa
 
 class Moments(Statistic):
     what = "the count, total and total of squares of each number that a model uses"
-    scaled = False
 
     def __init__(
         self,

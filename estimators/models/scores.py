@@ -71,7 +71,7 @@ class Census(Statistic):
     def __init__(self, model: Specification, step: str) -> None:
         self.model, self.step = model, step
         self.fitted = ancestors(model.counted_under)
-        self.inputs, self.scaled = inputs_of(self.fitted), bool(self.fitted)
+        self.inputs = inputs_of(self.fitted)
         self.opening = Opening.of(model) if len(model.sites) >= CROWD and not model.guides else None
         self.what = f"counts{', totals and cross-products' if self.opening else ' and totals'} for the {model.title}"
 

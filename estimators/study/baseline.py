@@ -23,7 +23,6 @@ from protocol.roster import CROWD, Roster
 class RowCounts(Statistic):
     step = "rows"
     what = "the number of rows used, and of incomplete rows left out"
-    scaled = False
 
     def __init__(self, sites: Sequence[str], roster: Roster) -> None:
         self._sites = [site for site in sites if roster.grants(site, [site], ROWS.name)]
@@ -52,7 +51,6 @@ def _item(variable: str | None) -> Item:
 class Baseline(Statistic):
     step = "baseline"
     what = "the baseline table: by arm, counts of levels, and totals and totals of squares of numbers"
-    scaled = False
 
     def __init__(self, study: Study, populations: Populations, roster: Roster) -> None:
         self._study = study

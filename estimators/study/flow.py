@@ -26,7 +26,6 @@ class Flow(Statistic):
     """
 
     what = "the numbers of patients who were ineligible, who lacked each value, and who were analysed"
-    scaled = False
 
     def __init__(self, study: Study, step: str, sites: Sequence[str], with_targets: bool) -> None:
         self._study, self.step = study, step

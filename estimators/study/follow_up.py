@@ -31,7 +31,6 @@ class FollowUpTable(Statistic):
     """
 
     what = "by arm and interval, the numbers of events, of competing events and of patients censored"
-    scaled = False
 
     def __init__(self, study: Study, step: str, sites: Sequence[str], reported: Sequence[Outcome]) -> None:
         self._study, self.step, self._times, self._reported = study, step, study.outcome.times, reported

@@ -71,7 +71,7 @@ class Probe(Statistic):
 
     step = "crowds"
     what = "whether the counts of the sites that are added up together are small"
-    inputs, once, scaled = 2, False, False
+    inputs, once = 2, False
 
     def __init__(self, catalogue: Catalogue) -> None:
         self._catalogue, study = catalogue, catalogue.study

@@ -25,7 +25,6 @@ from protocol.roster import Rare
 
 class RareEvents(Statistic):
     what = "the rows in each arm, and the events of the arms that have enough"
-    scaled = False
 
     def __init__(self, study: Study, step: str, outcome: Outcome, rare: Rare) -> None:
         self._study, self.step, self._outcome, self._rare = study, step, outcome, rare

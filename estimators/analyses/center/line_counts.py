@@ -18,8 +18,6 @@ from estimators.models.scope import Scope
 class LineCounts(Statistic):
     """`lines` are each a name, its sites and its subgroup. A site's `crude` line implies these counts already."""
 
-    scaled = False
-
     def __init__(self, scope: Scope, lines: Iterable[tuple[str, tuple[str, ...], Slice | None]], crude: bool) -> None:
         self.step, self._arms, self._outcome = scope.step("counts"), scope.study.arms, scope.outcome
         outcome = scope.outcome

@@ -67,7 +67,6 @@ class _Summed(Statistic):
 
 class _Census(_Summed):
     what = "the patients and events in each arm, and the sums of the log-rank test"
-    scaled = False
 
     @cached_property
     def sums(self) -> Sequence[Sum]:

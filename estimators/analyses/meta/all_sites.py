@@ -51,8 +51,6 @@ _Writer = Callable[[Stratum, Array], tuple[Sequence[float], Sequence[float]]]
 class _Totals(Statistic):
     """`size` totals for each comparison of arms, each at `width` numbers."""
 
-    scaled = False
-
     def __init__(self, pool: "AllSites", step: str, what: str, write: _Writer, size: int, width: int = 0) -> None:
         self.blur = 0.0
         self.step, self.what, self.inputs = pool.scope.step(step), what, width * len(pool.tables)

@@ -28,8 +28,6 @@ class Sizes:
 class LineSizes(Statistic):
     """`averaged` are the slices, or None for all rows, in which the lines will be averaged by their sizes."""
 
-    scaled = False
-
     def __init__(self, scope: Scope, lines: Populations, averaged: Sequence[Slice | None]) -> None:
         self.step, self._arms, self._outcome = scope.step("rows"), scope.study.arms, scope.outcome
         events, arms = self._outcome.has_events, len(self._arms)

@@ -44,7 +44,6 @@ class OutcomeScale(Statistic):
     """q(Y), from the mean and standard deviation over all source rows. Centring cancels, and keeps exp(η q) near 1."""
 
     what = "the count, total and total of squares of the outcome, on the scale of the tilt"
-    scaled = False
 
     def __init__(self, scope: Scope, options: SensitivityOptions, sites: tuple[str, ...]) -> None:
         self.step, self._study, self._options, self._sites = scope.step("outcome-scale"), scope.study, options, sites

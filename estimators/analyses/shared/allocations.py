@@ -44,7 +44,6 @@ class Allocated(Given):
 
 class Allocations(Statistic):
     what = "the rows in each arm, and one number that shows whether the sites allocate the arms alike"
-    scaled = False
 
     def __init__(self, scope: Scope, step: str, sites: tuple[str, ...]) -> None:
         self.step, self._study, self._sites = step, scope.study, sites

@@ -60,7 +60,6 @@ class SiteArms(Statistic):
     """`job` gives an `ArmsAtSites`."""
 
     what = "how many sites have patients in each arm"
-    scaled = False
 
     def __init__(self, scope: Scope, sites: tuple[str, ...]) -> None:
         self.step, self._sites, self._outcome = scope.step("site-arms"), sites, scope.outcome

@@ -121,7 +121,6 @@ class SiteSizes(Statistic):
     """Each site's number of rows, by which a group averages its sites. A site checks here that it can take part."""
 
     what = "the number of rows used"
-    scaled = False
 
     def __init__(self, scope: Scope, target: Target, sites: Sequence[str]) -> None:
         self.step, self._features = scope.step("sizes"), target.features

@@ -185,7 +185,6 @@ class Group:
 
 class _Sizes(Statistic):
     what = "the number of rows, or the total of a survey's weights"
-    scaled = False
 
     def __init__(self, step: str, sites: tuple[str, ...], target: str) -> None:
         self.step, self._sites, self._target = step, sites, target
