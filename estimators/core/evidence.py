@@ -57,6 +57,7 @@ class Evidence:
     # The site's part of each value's standard error, and 0 for a value that must be exact. It sets rounding and noise.
     errors: Array | None = None
     predicted: bool = False  # whether its rows are weighted by predictions from a continuous covariate
+    bare: bool = False  # whether some values weight its events by known numbers, whatever covariates the others read
     blur: float = 0.0  # noise of this many standard errors would do no harm, so a total gets at least that
 
 

@@ -184,12 +184,14 @@ def _steps(
         # Nearly collinear columns can trade rounding noise for ever, without changing any prediction.
         before, is_informed = np.abs(taken).max(initial=0), was_close and longest < SHORT_STEP
         is_last = longest < small(count) if small else is_informed or _is_last(longest, before)
-        if model.linear or is_last or length < 1e-9 or separated:
+        # Under site intercepts the score without slopes has noise, so its step need not lower the loss, or be the last.
+        is_noisy = pace.early and model.profiled and count == 1 and numbers is null
+        if model.linear or (is_last and not is_noisy) or length < 1e-9 or separated:
             numbers = moved(step)
             loss = best - gain / 2 - cost()
             fit = Fit(numbers, kept, rows, loss, information, count, penalties.strengths, penalty, intercepts or 1.0)
             return replace(fit, separated=_largest(model, step) if separated else None, is_informed=is_informed)
-        best = np.inf if was_close else best
+        best = np.inf if was_close or is_noisy else best
         is_close = pace.early and _next_step(model, longest, before) < _EXPECTED
         is_close = is_close and not (penalties.has_choice and choices)
         step = step * min(1.0, min(_LONGEST_STEP, reach * 2.0 ** (count - 1)) / length)

@@ -47,17 +47,21 @@ class Opening:
         return cls(model) if model.design.is_plain and is_free and not model.linear else None
 
     def at_site(self, given: Numbers, jitter: float = 0.0, seed: int = 0, raw: bool = True) -> Array:
-        """The cross-products only guide a step, so their row weights are jittered as in any other."""
+        """The cross-products only guide a step, so their row weights are jittered as in any other.
+
+        With site intercepts so are the totals. They weight each site's events by its share of rows at a level, which
+        its baseline table prints, so exact ones could be searched for events that it withholds.
+        """
         model = self._model
 
         def sums(batch: Batch) -> list[Array]:
             columns = batch.raw_columns(model.design) if raw else batch.columns(model.design)
             base, responses = map(value_of, model.tallied(batch))
-            return [
-                summed(base, columns),
-                summed(responses, columns),
-                weighted_products(columns, base * batch.jitter(jitter, seed)),
-            ]
+            secret = batch.jitter(jitter, seed)
+            products = weighted_products(columns, base * secret)
+            if model.profiled:
+                base, responses = base * secret, responses * secret
+            return [summed(base, columns), summed(responses, columns), products]
 
         [totals], classes, products = totalled(given, sums, arm=model.arm)
         if model.profiled and totals[0] > 0:

@@ -15,6 +15,7 @@ from estimators.core.products import summed, weighted_products
 from estimators.core.rows import Batch, Rows
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
+from estimators.models.hiding import Hiding, hiding
 from estimators.models.model import Model
 from estimators.models.specification import Likelihood, Prediction, State
 from protocol.plan.options.flexible import Role
@@ -84,8 +85,14 @@ class Regression(Model):
             cells |= table(*self.design.formula.variables, self.study.treatment.column, OUTCOME_VALUES)
         return cells.by(self.outcome.column) if self.skips_missing else cells
 
+    def hiding(self, batch: Batch) -> Hiding | None:
+        is_stepped = self.profiled and not (self.linear or self.of_missingness) and self.design.width > 1
+        return hiding(batch, self.outcome) if is_stepped and self.design.formula.categorical_only else None
+
     def row_weights(self, batch: Batch) -> Any:
         weights = super().row_weights(batch)
+        if secret := self.hiding(batch):
+            weights = weights * secret.weights
         return (
             weights * batch.outcome(self.outcome)[1] if self.skips_missing and batch.cohort.arm is not None else weights
         )
@@ -181,7 +188,11 @@ class _RegressionState(State):
 
     def loss(self) -> float:
         response, weights, expected = map(value_of, self._observed)
-        return 0.0 if self.edge else float(np.vdot(weights, self.model.family.loss(response, self.predictor, expected)))
+        if self.edge:
+            return 0.0
+        secret = self.model.hiding(self.batch)
+        excess = secret.excess[weights > 0].sum() if secret else 0.0
+        return float(np.vdot(weights, self.model.family.loss(response, self.predictor, expected)) - excess)
 
     def _curvature(self) -> Array:
         _, own, expected = map(value_of, self._observed)

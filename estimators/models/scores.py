@@ -28,6 +28,8 @@ from protocol.roster import CROWD
 _LABEL, _OPENING = "scores", "opening"
 # Profiling out the intercepts leaves rounding error of a column that is constant within each site.
 _CANCELLED = 1e-11
+# About one site's part of the standard error of a log likelihood ratio between models with and without its intercept.
+_OF_A_LOSS = 1.0
 
 
 def own_census(model: Specification, given: Numbers) -> Sums:
@@ -209,14 +211,20 @@ class Scores(Statistic):
             own = OwnPart.of_intercepts(model, information[:: model.design.width])
             information = own.sent(own.sent(information).T)
         packed = [np.array([loss, weight]), model.collect(score), information.take(_packing(*_shape(model)).entries)]
-        values, errors = np.concatenate(packed), None
-        if model.profiled and model.has_events:
-            # These weight each site's counts by numbers that may be known. The noise is the same at each step.
-            errors = np.zeros(len(values))
-            errors[:2] = np.sqrt(local.cohort.size) / 2
-            if model.linear:
-                errors[2 : 2 + model.size] = np.sqrt(np.abs(np.diag(information)) * 2 * loss / max(weight, 1))
-        return {_LABEL: Summand(values, Evidence(weights=[load.share], errors=errors))}
+        values, evidence = np.concatenate(packed), Evidence(weights=[load.share])
+        if not (model.profiled and model.has_events):
+            return {_LABEL: Summand(values, evidence)}
+        # These weight each site's counts by numbers that may be known: without slopes, or with slight ones, no
+        # covariate hides them. The noise of the loss is the same at each step.
+        errors, scores = np.zeros(len(values)), slice(2, 2 + model.size)
+        errors[:2] = np.sqrt(local.cohort.size) / 2
+        if model.linear:
+            errors[scores] = np.sqrt(np.abs(np.diag(information)) * 2 * loss / max(weight, 1))
+        else:
+            errors[0] = errors[0] if model.design.formula.categorical_only else _OF_A_LOSS
+            if not (self.once or given.sent[model].any()):
+                errors[scores] = np.sqrt(np.abs(np.diag(information)))
+        return {_LABEL: Summand(values, replace(evidence, errors=errors, bare=model.federated or not model.linear))}
 
     def read(self, sums: Sums) -> Step:
         model, packed = self.model, sums[_LABEL]

@@ -167,7 +167,7 @@ class Gate:
             if len(one.sites) == 1:
                 numbers = blurring.rounded(numbers, evidence.errors)
             else:
-                among = self._rows.of(statistic).suppression.few_events_among(one.cells)
+                among = self._rows.of(statistic).suppression.few_events_among(one.cells, evidence.bare)
                 blur = max(evidence.blur, blurring.blur_among(among) if among and not evidence.predicted else 0.0)
                 # The steps of a fit need the same noise at different numbers, or the search would not settle.
                 if blur > blurring.BLUR and statistic.once:

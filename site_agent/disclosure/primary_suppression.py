@@ -35,15 +35,16 @@ class PrimarySuppression:
             self._faults[cells] = next(small, None)
         return self._faults[cells]
 
-    def few_events_among(self, cells: Cells) -> int:
+    def few_events_among(self, cells: Cells, bare: bool = False) -> int:
         """If a sum rests on a small count of the site's events: how many sites no total tells it from. Otherwise 0.
 
-        Continuous covariates weight the events by numbers that nobody knows, which hides them as well as noise would.
+        Continuous covariates weight the events by numbers that nobody knows, which hides them as well as noise would,
+        unless the sum is `bare`.
         Sites too small to give their number of rows have next to no events, so they hide none.
         """
         catalogue, arm = self._catalogue, self._catalogue.study.treatment.column
         read = frozenset[str]().union(*cells.tables, *(formula.variables for formula in cells.formulas))
-        if not self._counter.codes.keys() >= read.intersection(catalogue.study.covariates):
+        if not bare and not self._counter.codes.keys() >= read.intersection(catalogue.study.covariates):
             return 0
         outcomes = (self._counter.responses & read) - {arm}
         for table in (frozenset({arm, name}) for name in sorted(outcomes)):
