@@ -47,6 +47,7 @@ class Sum:
     ordered: bool = False  # a withheld line's complement is then its neighbour, so that the two can be merged
     novel: int | None = None  # how many of its numbers say something new, where the others repeat or replicate those
     loose: bool = False  # whether its tables of covariates are only totals of their columns, with no cross-products
+    raw: bool = False  # whether it is in the covariates' own units, so that only the wider ring is sure to hold it
     crosses: frozenset[str] = frozenset()  # families of slices whose row terms it multiplies with each other
     strain: Callable[[Cohort], Iterable[Strain]] | None = None
     products: Products | None = None
@@ -67,7 +68,7 @@ class Sum:
 
     @property
     def words(self) -> int:
-        return 2 if self.size > _LARGE else 4
+        return 2 if self.size > _LARGE and not self.raw else 4
 
 
 class Statistic(ABC):

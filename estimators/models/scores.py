@@ -83,7 +83,7 @@ class Census(Statistic):
             return self._counts()
         # It stands in for a step of the fit, and the steps are counted as one.
         opening = revealing(self.model, _OPENING, self.opening.size, self.model.sites)
-        return [*self._counts(), replace(opening, novel=0)]
+        return [*self._counts(), replace(opening, novel=0, raw=True)]
 
     def _counts(self) -> list[Sum]:
         model = self.model

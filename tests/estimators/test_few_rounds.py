@@ -130,3 +130,12 @@ def test_totals_that_can_be_traced_are_never_asked_for_twice(monkeypatch):
     federation = Tapped(plan(data, "binary", study=pair, methods=["borrowed"], outcome_model="x + I(x**2)"), data)
     assert not federation.run().failures
     assert sum("total" in steps for steps in steps_by_round(federation)) == 1
+
+
+def test_a_long_opening_has_room_for_a_covariate_in_large_units(monkeypatch):
+    data, options = trial(outcome="binary"), {"kind": "overall", "estimators": ["g"]}
+    expected = numbers(exact(data, "binary", **options))
+    # The opening has 18 numbers, and is then long enough for the narrower ring.
+    monkeypatch.setattr("estimators.core.statistic._LARGE", 17)
+    found = exact(data.assign(x=1.7e9 + 3e7 * data.x), "binary", **options)
+    np.testing.assert_allclose(numbers(found), expected, rtol=1e-6)
