@@ -16,6 +16,7 @@ from estimators.core.cohort import Array, Cohort
 from estimators.core.evidence import Summand
 from estimators.core.local import Local
 from estimators.core.statistic import Sum
+from estimators.models.scores import Census
 from protocol.errors import FedcausalError, NotComputable
 from site_agent.disclosure import blurring
 
@@ -171,7 +172,7 @@ def _variance(capture: Capture, message: Message, one: Sum, site: str, exact: Su
     kinds = [np.zeros((1, len(values)))]
     if math.isinf(capture.policy.max_release_share):
         return kinds[0][0]
-    if not message.statistic.once:
+    if not message.statistic.once or isinstance(message.statistic, Census):
         noisy = (_compute(capture, message, capture.cohorts[site], {}, rng.bytes(8)) for _ in range(_DRAWS))
         kinds.append(np.array([np.ravel(each[one.label].values) - values for each in noisy]))
     if errors is not None and len(one.sites) == 1:

@@ -6,7 +6,7 @@ from benchmarks.reconstruction import main
 from benchmarks.reconstruction.capture import DEFAULT, OPEN, capture
 from benchmarks.reconstruction.rows import BLIND, HEAD_START, determined, recover
 from benchmarks.reconstruction.trials import Trial
-from benchmarks.reconstruction.views import UnexplainedError, site_view
+from benchmarks.reconstruction.views import UnexplainedError, crowd_view, site_view
 
 
 def test_the_open_policy_gives_away_a_site_that_the_default_one_protects():
@@ -30,6 +30,12 @@ def test_a_view_that_the_true_rows_do_not_explain_is_an_error():
     heard.cohorts["s0"].covariates["age"][0] += 1
     with pytest.raises(UnexplainedError):
         site_view(heard, "s0")
+
+
+def test_the_true_rows_explain_every_crowd_total_within_its_noise():
+    trial = Trial((80, 80, 80), covariates=("age",))
+    view = crowd_view(capture(trial, 0, DEFAULT), trial.sites)
+    assert {"opening", "scores", "spread"} <= {one.sum.label for one in view.pieces}
 
 
 @pytest.mark.slow
