@@ -15,7 +15,7 @@ from site_agent.disclosure.preview import Preview
 
 _MOST_NAMED = 6
 # The usual numbers of rounds, without and with a model that is fitted step by step. docs/hospital.md has the method.
-_ROUNDS = {False: (4, 7), True: (7, 14)}
+_ROUNDS = {False: (4, 7), True: (6, 14)}
 
 
 def _merged(study: Study, titles: Iterable[str]) -> list[str]:
