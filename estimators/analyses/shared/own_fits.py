@@ -1,7 +1,6 @@
 """Whether a shared outcome model fits every site as well as one of its own does."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -37,8 +36,7 @@ class OwnFits(Statistic):
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
         """How many sites cannot support the fits, then the loss and rank of those that can."""
         loss, rank = 0.0, 0
-        for shared in self._models:
-            model = replace(shared, sites=(local.site,), exported=False)
+        for model in self._models:
             try:
                 fit = model.fitter.fit_in_place(Numbers(local))
             except FitError:
