@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from itertools import chain, pairwise
+from threading import RLock
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,8 +27,9 @@ T = TypeVar("T")
 BLOCK_ROWS = 65536
 # Under a wide model a block is cut further, until its widest arrays hold about this many values, or it has few rows.
 _VALUES, _FEWEST_ROWS = 2**21, 256
+# For work that says nothing of its width, and the most that a site may have to keep all its columns.
+FEW_ROWS = 8192
 _MOST_ARMS = 16
-_SMALL_SITE = 8192  # rows
 _LARGE_ARRAY = 2**15  # values
 
 
@@ -35,17 +37,19 @@ class _Room:
     """Bytes for arrays that are kept only to save time. An array gives its bytes back when it is freed."""
 
     def __init__(self, size: int) -> None:
-        self.left = size
+        self.left, self._lock = size, RLock()
 
     def admits(self, array: Array) -> bool:
-        if array.nbytes > self.left:
-            return False
-        self._give(-array.nbytes)
+        with self._lock:
+            if array.nbytes > self.left:
+                return False
+            self._give(-array.nbytes)
         weakref.finalize(array, self._give, array.nbytes)
         return True
 
     def _give(self, size: int) -> None:
-        self.left += size
+        with self._lock:
+            self.left += size
 
 
 # One for the process, as a simulation holds many sites.
@@ -61,8 +65,8 @@ class _Block:
     lacks: frozenset[int] = frozenset()  # as in `Batch`
     kept: dict[Hashable, Array] = field(default_factory=dict)
 
-    def batches(self, given: Numbers, sloped: bool, keep: bool, breadth: int = 1) -> Iterator[Batch]:
-        is_small = given.local.cohort.size <= _SMALL_SITE
+    def batches(self, given: Numbers, sloped: bool, keep: bool, breadth: int) -> Iterator[Batch]:
+        is_small = given.local.cohort.size <= FEW_ROWS
         batch = Batch(self.rows, given, self.kept if is_small else dict(self.kept), self.start, sloped, self.lacks)
         breadth = max([breadth, *(item.breadth for item in given.sent)])
         if batch.size * breadth > _LARGE_ARRAY:
@@ -106,8 +110,9 @@ def threads_for(cohort: Cohort) -> AbstractContextManager[None]:
 
 
 def batches(given: Numbers) -> Iterator[Batch]:
-    """One after another, with predictions that carry no slopes."""
-    return (batch for block in _blocks(given.local) for batch in block.batches(given, sloped=False, keep=True))
+    """Few rows at a time, one batch after another, with predictions that carry no slopes."""
+    breadth = _VALUES // FEW_ROWS
+    return (batch for block in _blocks(given.local) for batch in block.batches(given, False, True, breadth))
 
 
 def mapped(
@@ -138,10 +143,15 @@ def mapped(
 
 
 def totalled(
-    given: Numbers, work: Callable[[Batch], Sequence[Any]], *, keep: bool = True, arm: int | None = None
+    given: Numbers,
+    work: Callable[[Batch], Sequence[Any]],
+    *,
+    keep: bool = True,
+    arm: int | None = None,
+    breadth: int = 1,
 ) -> list[Any]:
     """The sums over blocks of each thing that `work` returns."""
-    found = mapped(given, work, keep=keep, arm=arm)
+    found = mapped(given, work, keep=keep, arm=arm, breadth=breadth)
     totals = list(next(found))
     for more in found:
         totals = [total + one for total, one in zip(totals, more, strict=True)]

@@ -15,6 +15,8 @@ from estimators.core.fitted import Fitted, Numbers
 from estimators.core.outcome import Outcome
 from protocol.plan.terms import Numeric
 
+# A design of more columns than this is never built for a whole block at once.
+_NARROW = 64
 # Stands for the treatment column among the things that row terms read.
 ARM = object()
 
@@ -68,7 +70,7 @@ class Batch:
         return batch
 
     def part(self, span: slice) -> "Batch":
-        """Some of the rows, whose columns are views of these."""
+        """Some of the rows, whose columns are views of these if they are few."""
         batch = Batch(self.cohort.take(span), self.given, {}, self.start + span.start, self.sloped, self.lacks)
         batch._whole = self, span
         return batch
@@ -112,7 +114,7 @@ class Batch:
         return self.built[within]
 
     def columns(self, design: Design, arm: int | None = None) -> Array:
-        if self._whole:
+        if self._whole and design.width <= _NARROW:
             return self._whole[0].columns(design, arm)[self._whole[1]]
         key = (design, arm if design.formula.uses_treatment else None)
         if key not in self.built:
@@ -121,7 +123,7 @@ class Batch:
 
     def raw_columns(self, design: Design) -> Array:
         """Those of a plain design, which need no scales."""
-        if self._whole:
+        if self._whole and design.width <= _NARROW:
             return self._whole[0].raw_columns(design)[self._whole[1]]
         if design not in self.built:
             self.built[design] = design.raw_matrix(self.cohort, {})

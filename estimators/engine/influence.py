@@ -8,7 +8,7 @@ import numpy as np
 from estimators.core.cohort import Array
 from estimators.core.dual import value_of
 from estimators.core.fitted import Numbers
-from estimators.core.passes import mapped, totalled
+from estimators.core.passes import batches, mapped, totalled
 from estimators.core.products import summed, summed_triples
 from estimators.core.rows import Batch
 from estimators.engine.parts import Layout, Part
@@ -97,6 +97,9 @@ class Influence:
 
         return list(map(joined, self._pieces.values()))
 
+    def _breadth(self, pieces: Sequence[_Piece], count: int) -> int:
+        return max([count, *(self._layouts[one.item].size for one in pieces if isinstance(one.item, Part))])
+
     def _values(self, batch: Batch, pieces: Sequence[tuple[_Piece, _Runs]], count: int) -> Array:
         """(count, n)"""
         influence = np.zeros((count, batch.size))
@@ -134,7 +137,9 @@ class Influence:
         def of_batch(batch: Batch) -> Any:
             return products.part(batch.cohort, self._values(batch, placed, pairs.size))
 
-        for part in mapped(self._given, of_batch, breadth=pairs.size):
+        # A survey's clusters are added up in turn, and batches that ran ahead would only fill the memory.
+        breadth = self._breadth(pieces, pairs.size)
+        for part in map(of_batch, batches(self._given)) if survey else mapped(self._given, of_batch, breadth=breadth):
             products.add(part)
         found = np.zeros(len(rows))
         found[wanted] = products.total()
@@ -155,7 +160,9 @@ class Influence:
             return [self._met(piece, influence, batch) if piece.has_rows_in(batch) else 0.0 for piece in pieces]
 
         found = np.zeros((count, first + count))
-        for piece, met in zip(pieces, totalled(self._given, of_batch), strict=True):
+        for piece, met in zip(
+            pieces, totalled(self._given, of_batch, breadth=self._breadth(pieces, count)), strict=True
+        ):
             found[:, piece.places] += met
         return found[:, others]
 

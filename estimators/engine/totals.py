@@ -122,7 +122,7 @@ def own_totals(layouts: Mapping[Part, Layout], parts: Sequence[Part], given: Num
                 totals.chains[model, source.model] = totals.chains.get((model, source.model), 0.0) + pulled
         return totals
 
-    blocks = mapped(given, of_batch, sloped=True)
+    blocks = mapped(given, of_batch, sloped=True, breadth=max((layouts[part].size for part in parts), default=1))
     whole = next(blocks)
     for later in blocks:
         whole.absorb(later)

@@ -63,7 +63,7 @@ class Opening:
                 base, responses = base * secret, responses * secret
             return [summed(base, columns), summed(responses, columns), products]
 
-        [totals], classes, products = totalled(given, sums, arm=model.arm)
+        [totals], classes, products = totalled(given, sums, arm=model.arm, breadth=model.breadth)
         if model.profiled and totals[0] > 0:
             # As in its later steps, the site compares the classes with its own mean.
             shares = classes[:, 0] / totals[0]

@@ -198,7 +198,7 @@ class Scores(Statistic):
             return state.loss(), score, state.information(batch.jitter(jitter, seed)), load
 
         # A linear model takes one step, and its columns may be no other model's.
-        return totalled(given, sums, keep=not model.linear, arm=model.arm)
+        return totalled(given, sums, keep=not model.linear, arm=model.arm, breadth=model.breadth)
 
     def at(self, given: Numbers, jitter: float = 0.0, seed: int = 0) -> tuple[Step, Load]:
         loss, score, information, load = self.totals(given, jitter, seed)

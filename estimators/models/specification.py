@@ -94,7 +94,7 @@ class Specification(Predictor):
             raise ValueError("a model with site intercepts cannot rest on another model")
         self.shape = (self.predictors, self.design.width)
         self.places = self._places().ravel()  # (J p,) each local coefficient's place among those that travel, or −1
-        self.breadth = 4 * self.predictors
+        self.breadth = max(4 * self.predictors, self.design.width)
         self.size = int(self.places.max(initial=-1)) + 1
         self.inputs = self.travels * (self.size + (0 if self.profiled else self.flags))
 

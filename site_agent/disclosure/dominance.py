@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.core.cohort import Array, Cohort
 from estimators.core.design import Scales, evaluate_numeric, recorded
-from estimators.core.passes import BLOCK_ROWS
+from estimators.core.passes import FEW_ROWS
 from estimators.core.splines import knots_of
 from estimators.core.statistic import Products
 from protocol.plan.terms import Formula
@@ -62,11 +62,11 @@ def isolates_a_row(cohort: Cohort, scales: Scales, given: Products) -> bool:
     def fitted_columns(rows: Cohort) -> Array:
         return design.matrix(rows, scales)
 
-    blocks = map(fitted_columns, cohort.blocks(BLOCK_ROWS))
+    blocks = map(fitted_columns, cohort.blocks(FEW_ROWS))
     products = sum((columns.T @ columns for columns in blocks), np.zeros((design.width,) * 2))
     lengths = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1.0))
     values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
     spanned = values > 1e-11
     whitening = vectors[:, spanned] / np.sqrt(values[spanned]) / lengths[:, None]
-    leverages = (np.square(fitted_columns(rows) @ whitening).sum(axis=1) for rows in cohort.blocks(BLOCK_ROWS))
+    leverages = (np.square(fitted_columns(rows) @ whitening).sum(axis=1) for rows in cohort.blocks(FEW_ROWS))
     return any((leverage > _ALONE_LEVERAGE).any() for leverage in leverages)

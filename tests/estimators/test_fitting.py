@@ -112,7 +112,7 @@ def test_columns_are_kept_only_while_there_is_room_and_change_nothing(monkeypatc
     data, left = trial(600, outcome="binary"), []
     expected = fitted_values(data, "binary", "binary")
     monkeypatch.setattr(local, "BLOCK_ROWS", 50)
-    monkeypatch.setattr(local, "_SMALL_SITE", 50)
+    monkeypatch.setattr(local, "FEW_ROWS", 50)
     monkeypatch.setattr(local, "_ROOM", room := local._Room(10_000))
     admits = room.admits
     monkeypatch.setattr(room, "admits", lambda array: (admits(array), left.append(room.left))[0])

@@ -21,7 +21,7 @@ def make_large(patch):
     for module in (passes, gathering):
         patch.setattr(module, "BLOCK_ROWS", 100)
     patch.setattr("estimators.models.fitting.BLOCK_ROWS", 100)
-    for name, value in (("_SMALL_SITE", 100), ("_VALUES", 400), ("_FEWEST_ROWS", 40)):
+    for name, value in (("FEW_ROWS", 100), ("_VALUES", 400), ("_FEWEST_ROWS", 40)):
         patch.setattr(passes, name, value)
     patch.setattr(products, "_STRETCH", 16)
     patch.setattr(products, "_WIDE", 2)
