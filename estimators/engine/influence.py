@@ -125,9 +125,7 @@ class Influence:
     def products(self, study: Study, rows: Array, columns: Array, as_one: bool = False) -> Array:
         """Σ z zᵀ for these pairs of quantities. Among many sites, the rows of one move only a few of them."""
         pieces, local = self._joined(), self._given.local
-        moves = np.zeros(1 + max(one.max(initial=0) for one in (rows, columns, *(x.places for x in pieces))), bool)
-        for piece in pieces:
-            moves[piece.places] = True
+        moves = _moving(pieces, rows, columns)
         place, wanted = np.cumsum(moves) - 1, moves[rows] & moves[columns]
         pairs = Pairs(int(moves.sum()), place[rows[wanted]], place[columns[wanted]])
         survey = study.sites[local.site].survey
@@ -150,29 +148,45 @@ class Influence:
         own, local = first + np.arange(count), self._given.local
         if study.sites[local.site].survey:
             return self.products(study, np.repeat(own, len(others)), np.tile(others, count)).reshape(count, len(others))
-        # Over plain rows the loadings can wait until the sums are taken, so the others' influence is never formed.
-        pieces = self._joined()
-        mine = [piece.picked(rows) for piece in pieces if len(rows := np.flatnonzero(piece.places >= first))]
-        placed = [(piece, _runs(piece.places - first, local.cohort.size)) for piece in mine]
+        formed, waiting = list[_Piece](), list[_Piece]()
+        for piece in self._joined():
+            # Where a model moves more others than there are of these, its loadings wait until the sums are taken.
+            waits = (piece.places < first) & (isinstance(piece.item, Model) and piece.term is None)
+            waits &= waits.sum() > count
+            formed += [piece.picked(np.flatnonzero(~waits))] * (not waits.all())
+            waiting += [piece.picked(np.flatnonzero(waits))] * bool(waits.any())
+        moves = _moving(formed, own)
+        moves[own] = True
+        place, size = np.cumsum(moves) - 1, int(moves.sum())
+        placed = [(piece, _runs(place[piece.places], local.cohort.size)) for piece in formed]
 
         def of_batch(batch: Batch) -> list[Any]:
-            influence = self._values(batch, placed, count).T
-            return [self._met(piece, influence, batch) if piece.has_rows_in(batch) else 0.0 for piece in pieces]
+            values = self._values(batch, placed, size).T
+            mine = values[:, size - count :]
+            return [summed(mine, values), *(_met(piece, mine, batch) for piece in waiting)]
 
         found = np.zeros((count, first + count))
-        for piece, met in zip(
-            pieces, totalled(self._given, of_batch, breadth=self._breadth(pieces, count)), strict=True
-        ):
+        found[:, moves], *later = totalled(self._given, of_batch, breadth=self._breadth(formed, size))
+        for piece, met in zip(waiting, later, strict=True):
             found[:, piece.places] += met
         return found[:, others]
 
-    def _met(self, piece: _Piece, influence: Array, batch: Batch) -> Array:
-        """(k, quantities): the sums of (n, k) values times what a piece adds."""
-        if not isinstance(piece.item, Model) or piece.term is not None:
-            return summed(influence, self._added(piece, batch).T)
-        state = batch.state(piece.item)
-        scores = summed_triples(influence, value_of(state.residuals()), state.columns)
-        return np.asarray(scores.reshape(influence.shape[1], -1) @ piece.matrix.T)
+
+def _moving(pieces: Sequence[_Piece], *wanted: Array) -> Array:
+    """True for each quantity that the pieces move, up to the last that is wanted."""
+    moves = np.zeros(1 + max(one.max(initial=-1) for one in (*wanted, *(x.places for x in pieces))), dtype=bool)
+    for piece in pieces:
+        moves[piece.places] = True
+    return moves
+
+
+def _met(piece: _Piece, influence: Array, batch: Batch) -> Array | float:
+    """(k, quantities): the sums of (n, k) values times what a model's piece adds."""
+    if not piece.has_rows_in(batch):
+        return 0.0
+    state = batch.state(piece.item)  # type: ignore[arg-type]
+    scores = summed_triples(influence, value_of(state.residuals()), state.columns)
+    return np.asarray(scores.reshape(influence.shape[1], -1) @ piece.matrix.T)
 
 
 def _runs(places: Array, rows: int) -> _Runs:
