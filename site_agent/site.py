@@ -143,7 +143,7 @@ class Site:
         catalogue = question.catalogue
         if self._gate is None or self._gate.catalogue is not catalogue:
             self._gate = gate = Gate(catalogue, self._cohort, self._policy, self._gate)
-            self._local = replace(self._local, cohort=gate.cohort, kept={}, jitter=gate.jitter)
+            self._local = replace(self._local, cohort=gate.cohort, kept={}, jitter=gate.jitter, among=gate.among)
         scales = dict(zip(catalogue.moments.names, map(tuple, question.scales.reshape(-1, 2).tolist()), strict=False))
         if scales != self._local.scales:
             self._local = replace(self._local, scales=scales)

@@ -26,6 +26,7 @@ from site_agent.reader import read_cohort
 from site_agent.site import Site
 
 DEFAULT = Policy()
+NOISELESS = Policy(max_release_share=float("inf"))  # sites still withhold their small counts
 OPEN = Policy(min_own_rows=1, min_cell=1, max_release_share=float("inf"), max_parameter_share=100, max_row_share=1)
 
 

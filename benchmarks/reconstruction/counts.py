@@ -51,6 +51,17 @@ def event_counts(capture: Capture, steps: str) -> Found:
     return Found(int(small.sum()), int((small & (right @ posterior > _SURE * posterior.sum())).sum()))
 
 
+def log_prior(tables: Array, sizes: Array) -> Array:
+    """Of (candidates, sites) counts with one total, if every row is as likely to be counted."""
+    return np.asarray(binom.logpmf(tables, sizes, tables[0].sum() / sizes.sum()).sum(axis=1))
+
+
+def sure_counts(tables: Array, logs: Array, truth: Array) -> Found:
+    """Given the log posterior of each of (candidates, counts) tables, up to a constant."""
+    posterior, small = np.exp(logs - logs.max()), is_small(truth, _SMALL)
+    return Found(int(small.sum()), int((small & (posterior @ (tables == truth) > _SURE * posterior.sum())).sum()))
+
+
 def _candidates(view: View, cohort: Cohort, risks: Array) -> tuple[Array, Array, Array]:
     """A site's plausible events in both arms, its share under each in units of the noise, and their log priors."""
     assert cohort.arm is not None

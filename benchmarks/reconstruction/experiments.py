@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.reconstruction import counts
-from benchmarks.reconstruction.capture import DEFAULT, OPEN, Capture, capture
+from benchmarks.reconstruction.capture import DEFAULT, NOISELESS, OPEN, Capture, capture
 from benchmarks.reconstruction.event_times import event_days
+from benchmarks.reconstruction.fits import RareResponse, withheld_responses
+from benchmarks.reconstruction.hazards import withheld_hazard_events
 from benchmarks.reconstruction.replicates import replicate_leak
 from benchmarks.reconstruction.rows import BLIND, HEAD_START, Effort, determined, recover
 from benchmarks.reconstruction.trials import Trial
@@ -23,6 +26,15 @@ _OTHERS = (150, 150, 150)
 # Every size up to where a site first has lines of its own, and then ever wider steps.
 _SIZES = (*range(1, 16), 18, 21, 25, 30, 40, 50, 70, 100, 200)
 _TARGET = {"roles": {"s3": "target"}}
+FITS: Mapping[str, Mapping[str, Any]] = {
+    "events": {},
+    "events, with a power term": {},
+    "events, with sex as a number": {"as_number": True},
+    "a count": {"outcome": "count"},
+    "events by a time": {"outcome": "time_to_event"},
+    "patients in an arm": {"role": "treatment"},
+    "missing outcomes": {"role": "missing"},
+}
 ANALYSES: Mapping[str, Mapping[str, Any]] = {
     "`center`, four methods": {
         "analyses": {"a": {"kind": "center", "methods": ["crude", "adjusted", "borrowed", "transported"]}}
@@ -171,6 +183,29 @@ def events(seeds: int) -> Iterator[Line]:
             )
 
 
+def steps(seeds: int) -> Iterator[Line]:
+    """Small counts of a response, from the fit of its model with site intercepts. The control has no noise."""
+    for name, design in FITS.items():
+        for covariates in (("sex",), ("sex", "age", "sbp")):
+            options = {"kind": "center", "methods": ["crude", "adjusted"], "conventional": False}
+            if "power" in name and len(covariates) == 1:
+                continue
+            options |= {"outcome_model": ". + I(age**2)"} if "power" in name else {}
+            options |= {"estimators": ["dr"]} if "role" in design else {}
+            trial = RareResponse(covariates=covariates, analyses={"a": options}, **design)
+            yield _controlled(name, trial, partial(withheld_responses, role=trial.role), 2 * seeds)
+    trial = RareResponse(covariates=("sex", "age", "sbp"), outcome="time_to_event", analyses={"a": {"kind": "cox"}})
+    yield _controlled("events, in `cox`", trial, withheld_hazard_events, 8 * seeds)
+
+
+def _controlled(name: str, trial: Trial, search: Callable[[Capture], counts.Found], seeds: int) -> Line:
+    line: Line = {"response": name, "covariates": ", ".join(trial.covariates)}
+    for label, policy, trials in (("control", NOISELESS, seeds), ("default", DEFAULT, 3 * seeds)):
+        withheld, found = np.sum([search(capture(trial, seed, policy)) for seed in range(trials)], axis=0)
+        line[label] = f"{found} of {withheld}"
+    return line
+
+
 def levels(seeds: int) -> Iterator[Line]:
     """The count of a rare level at a site of 40 rows. The control prints the means that are withheld to cover it."""
     for methods in (["borrowed"], ["crude", "adjusted"]):
@@ -204,5 +239,5 @@ def replicates(seeds: int) -> Iterator[Line]:
 
 EXPERIMENTS: Mapping[str, Callable[[int], Iterator[Line]]] = {
     one.__name__: one
-    for one in (curve, budgets, sizes, analyses, variables, times, crowds, events, levels, tables, replicates)
+    for one in (curve, budgets, sizes, analyses, variables, times, crowds, events, steps, levels, tables, replicates)
 }

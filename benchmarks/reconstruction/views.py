@@ -146,6 +146,19 @@ def _compute(
     return message.statistic.compute(local, message.numbers)
 
 
+def sent_share(capture: Capture, messages: Sequence[Message], cohort: Cohort, secret: bytes = b"") -> list[Array]:
+    """What a site with these rows would add to each message's last sum. With a secret, that is with all its noise."""
+    gate, found = capture.sites[cohort.site]._gate, []
+    assert gate is not None
+    local = Local(cohort, seed=secret, lasting=secret, min_cell=capture.policy.min_cell, among=gate.among)
+    for statistic, numbers, scales, _ in messages:
+        own, one = capture.catalogue.strand_of(statistic).own_part(scales), statistic.sums[-1]
+        local = replace(local, scales=own, jitter=gate.jitter * bool(secret))
+        summand = statistic.compute(local, numbers)[one.label]
+        found.append(gate._clear(statistic, one, summand, local).numbers if secret else np.ravel(summand.values))
+    return found
+
+
 def _pieces(capture: Capture, sites: Sequence[str], usable: Callable[[Sum, Array], Array]) -> Iterator[_Piece]:
     """`usable` picks a sum's entries, given the (sites, size) shares of its other contributors."""
     for place, message in enumerate(capture.messages):

@@ -1,7 +1,7 @@
 """What a statistic is given at a site."""
 
 import hmac
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +20,7 @@ class Local:
     kept: dict[Hashable, Any] = field(default_factory=dict)  # saves time only: a restarted site has none
     min_cell: int = 5  # the policy's, for the size of a tree's leaves and of a jackknife's groups
     jitter: float = 0.0  # the policy's noise on row weights, in information matrices that only guide a step
+    among: Callable[[str], int] | None = None  # how many sites its counts by arm of a column are hidden among
     cohorts: Sequence[Cohort] = ()  # with several outcomes, each one's rows. Only the probe is given them
     replicate: Array | None = None  # each row's weight, while one replicate is worked out
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from estimators.core.cells import margins, table
-from estimators.core.cohort import Array
+from estimators.core.cohort import Array, Cohort
 from estimators.core.dual import Dual, value_of
 from estimators.core.fitted import Fitted
 from estimators.core.items import CLASS, Item, term_item
@@ -16,6 +16,7 @@ from estimators.core.products import summed_triples, weighted_products
 from estimators.core.rows import ARM, Batch
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
+from estimators.models.hiding import Response
 from estimators.models.model import Model
 from estimators.models.multinomial import multinomial_information
 from estimators.models.specification import Likelihood, Populations, Prediction, State
@@ -101,6 +102,14 @@ class Classifier(Model):
     @property
     def by_arm(self) -> bool:
         return self.classes is None or super().by_arm
+
+    @property
+    def counted(self) -> Response | None:
+        return (
+            Response(ARM, self.study.treatment.column, _arms, _null_losses, by_arm=False)
+            if self.classes is None
+            else None
+        )
 
     @property
     def counted_under(self) -> tuple[Fitted, ...]:
@@ -222,6 +231,16 @@ class Classifier(Model):
         return rows, np.concatenate([coefficients.ravel(), absent.ravel()])
 
 
+def _arms(cohort: Cohort) -> Array:
+    assert cohort.arm is not None
+    return cohort.arm
+
+
+def _null_losses(cohort: Cohort, rows: Array) -> Array:
+    arms = _arms(cohort)[rows]
+    return np.asarray(-np.log(np.bincount(arms)[arms] / len(arms)))
+
+
 @dataclass(eq=False)
 class _AllClasses(Prediction):
     """The (n, C) probabilities as one source: column c of a term may depend on the probability of class c only."""
@@ -304,7 +323,9 @@ class _ClassifierState(State):
     def loss(self) -> float:
         size = self.batch.size
         own = self.probabilities.T.take(self.model.observed(self.batch).astype(np.intp) * size + np.arange(size))
-        return -float(value_of(self._weights)[:, 0] @ np.log(np.maximum(own, np.finfo(float).tiny)))
+        weights = value_of(self._weights)
+        excess = self.model.excess(self.batch, weights)
+        return -float(weights[:, 0] @ np.log(np.maximum(own, np.finfo(float).tiny))) - excess
 
     def information(self, weights: Any = 1.0) -> Array:
         weights, shares = weights * value_of(self._weights), self.probabilities[:, 1:]

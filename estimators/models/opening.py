@@ -58,7 +58,7 @@ class Opening:
             columns = batch.raw_columns(model.design) if raw else batch.columns(model.design)
             base, responses = map(value_of, model.tallied(batch))
             secret = batch.jitter(jitter, seed)
-            products = weighted_products(columns, base * secret)
+            products = weighted_products(columns, base * (secret * model.guiding(batch)))
             if model.profiled:
                 base, responses = base * secret, responses * secret
             return [summed(base, columns), summed(responses, columns), products]

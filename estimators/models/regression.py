@@ -10,12 +10,12 @@ from estimators.core.cells import OUTCOME_VALUES, Cells, table
 from estimators.core.cohort import Array, Cohort
 from estimators.core.dual import Dual, value_of
 from estimators.core.families import LINEAR, LOGISTIC, Family
-from estimators.core.outcome import Outcome
+from estimators.core.outcome import UNCOUNTED, Outcome
 from estimators.core.products import summed, weighted_products
 from estimators.core.rows import Batch, Rows
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
-from estimators.models.hiding import Hiding, hiding
+from estimators.models.hiding import Response
 from estimators.models.model import Model
 from estimators.models.specification import Likelihood, Prediction, State
 from protocol.plan.options.flexible import Role
@@ -85,14 +85,26 @@ class Regression(Model):
             cells |= table(*self.design.formula.variables, self.study.treatment.column, OUTCOME_VALUES)
         return cells.by(self.outcome.column) if self.skips_missing else cells
 
-    def hiding(self, batch: Batch) -> Hiding | None:
-        is_stepped = self.profiled and not (self.linear or self.of_missingness) and self.design.width > 1
-        return hiding(batch, self.outcome) if is_stepped and self.design.formula.categorical_only else None
+    @property
+    def counted(self) -> Response:
+        return Response(
+            (self.outcome, self.of_missingness), self.outcome.column, self._codes, self._null_losses, by_arm=True
+        )
+
+    def _codes(self, cohort: Cohort) -> Array:
+        known = self.outcome.known(cohort)
+        return known.astype(np.int8) if self.of_missingness else np.where(known, self.outcome.codes(cohort), UNCOUNTED)
+
+    def _null_losses(self, cohort: Cohort, rows: Array) -> Array | None:
+        values = (self.outcome.known(cohort) if self.of_missingness else self.outcome.values(cohort))[rows] * 1.0
+        low, high = self.family.bounds
+        if not low < (mean := float(np.nanmean(values))) < high:
+            return None
+        at = np.full(len(values), self.family.link(mean)), np.full(len(values), mean)
+        return np.asarray(self.family.loss(np.nan_to_num(values), *at))
 
     def row_weights(self, batch: Batch) -> Any:
         weights = super().row_weights(batch)
-        if secret := self.hiding(batch):
-            weights = weights * secret.weights
         return (
             weights * batch.outcome(self.outcome)[1] if self.skips_missing and batch.cohort.arm is not None else weights
         )
@@ -190,8 +202,7 @@ class _RegressionState(State):
         response, weights, expected = map(value_of, self._observed)
         if self.edge:
             return 0.0
-        secret = self.model.hiding(self.batch)
-        excess = secret.excess[weights > 0].sum() if secret else 0.0
+        excess = self.model.excess(self.batch, weights)
         return float(np.vdot(weights, self.model.family.loss(response, self.predictor, expected)) - excess)
 
     def _curvature(self) -> Array:

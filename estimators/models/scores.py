@@ -195,7 +195,7 @@ class Scores(Statistic):
             if model.weight is not None or batch.cohort.weight is not None:
                 load.add(value_of(model.row_weights(batch)))
             score = summed(value_of(state.residuals()), state.columns).ravel()
-            return state.loss(), score, state.information(batch.jitter(jitter, seed)), load
+            return state.loss(), score, state.information(batch.jitter(jitter, seed) * model.guiding(batch)), load
 
         # A linear model takes one step, and its columns may be no other model's.
         return totalled(given, sums, keep=not model.linear, arm=model.arm, breadth=model.breadth)

@@ -20,10 +20,12 @@ from estimators.core.design import Design
 from estimators.core.dual import Dual, value_of
 from estimators.core.fitted import Fitted
 from estimators.core.items import Item
+from estimators.core.local import Local
 from estimators.core.products import loaded_products, summed_triples
 from estimators.core.rows import ARM, Batch, Predictor, Rows
 from estimators.core.statistic import Sum
 from estimators.core.tasks import Sums
+from estimators.models.hiding import Hiding, Response, hiding, of_small_arms
 from estimators.models.penalty import Penalty
 from protocol.plan.options.flexible import Role
 from protocol.plan.study import Study
@@ -233,7 +235,33 @@ class Specification(Predictor):
             weights = weights * batch.weight
         if self.within is not None:
             weights = weights * batch.inside(self.within)
+        if (secret := self.hiding(batch.local)) and secret.weights is not None:
+            weights = weights * secret.weights[batch.start : batch.start + batch.size]
         return weights if self.weight is None else self.weight(batch.rows()) * weights
+
+    @property
+    def counted(self) -> Response | None:
+        """The counts that a site's own intercepts follow from."""
+        return None
+
+    def hiding(self, local: Local) -> Hiding | None:
+        if not (self.profiled and self.size):
+            return None
+        if self.linear:
+            return of_small_arms(local, self.study.treatment.column)
+        response = self.counted
+        return hiding(local, response, self.design, self.arm, len(self.sites)) if response else None
+
+    def guiding(self, batch: Batch) -> Any:
+        """Secret row weights for the information that leaves the site."""
+        secret = self.hiding(batch.local)
+        return 1.0 if not secret or secret.guiding is None else secret.guiding[batch.start : batch.start + batch.size]
+
+    def excess(self, batch: Batch, weights: Array) -> float:
+        """What to take from the loss under these `row_weights`, for the secret ones among them."""
+        if (secret := self.hiding(batch.local)) is None or secret.excess is None:
+            return 0.0
+        return float(secret.excess[batch.start : batch.start + batch.size][weights > 0].sum())
 
     def offset(self, batch: Batch) -> Any:
         """(J, 1): what this site adds to the linear predictors, with no coefficient, if anything."""

@@ -25,6 +25,7 @@ from site_agent.disclosure.budget import Spending, allowance, spend
 from site_agent.disclosure.by_outcome import Prepared, RulesByOutcome
 from site_agent.disclosure.evidence_rules import thin_lines
 from site_agent.disclosure.policy import Policy
+from site_agent.disclosure.primary_suppression import hidden_among
 from site_agent.disclosure.sum_rules import refusal_of
 
 
@@ -52,6 +53,10 @@ class Gate:
         self.jitter = blurring.JITTER if math.isfinite(policy.max_release_share) else 0.0
         self._rows = RulesByOutcome(catalogue, self._prepared, policy)
         self._draws: dict[tuple[bytes, str, str], Array] = {}
+
+    def among(self, response: str) -> int:
+        """How many sites the counts by arm of this column are hidden among."""
+        return hidden_among(self.catalogue, self._site, frozenset({self.catalogue.study.treatment.column, response}))
 
     def admit(self) -> None:
         """Whether the site may take part at all."""
@@ -167,8 +172,8 @@ class Gate:
             if len(one.sites) == 1:
                 numbers = blurring.rounded(numbers, evidence.errors)
             else:
-                among = self._rows.of(statistic).suppression.few_events_among(one.cells, evidence.bare)
-                blur = max(evidence.blur, blurring.blur_among(among) if among and not evidence.predicted else 0.0)
+                among = self._rows.of(statistic).suppression.few_events_among(one.cells, evidence)
+                blur = max(evidence.blur, blurring.blur_among(among) if among else 0.0)
                 # The steps of a fit need the same noise at different numbers, or the search would not settle.
                 if blur > blurring.BLUR and statistic.once:
                     draws = blurring.draws_by_value(numbers, blur * evidence.errors, local.lasting)

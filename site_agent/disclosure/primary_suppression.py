@@ -9,12 +9,23 @@ import numpy as np
 from estimators.analyses.shared.subgroups import crossed_slices
 from estimators.core.cells import Cells, Crossing, Slice, with_margins
 from estimators.core.cohort import Array, Cohort
+from estimators.core.evidence import Evidence
 from estimators.core.items import ROWS
 from estimators.study.attribution import atoms_of
 from estimators.study.catalogue import Catalogue, Claim
 from protocol.threads import lazy
 from site_agent.disclosure.complementary_suppression import ComplementarySuppression
 from site_agent.disclosure.counts import Counter
+
+
+def hidden_among(catalogue: Catalogue, site: str, table: Crossing, within: Slice | None = None) -> int:
+    """How many sites no total tells this one from, in a table of counts.
+
+    Sites too small to give their number of rows have next to no events, so they hide none.
+    """
+    atoms = atoms_of(catalogue.attribution.rosters(table, within))
+    alike = next((atom for atom in atoms if site in atom), ())
+    return max(sum(catalogue.roster.grants(one, (one,), ROWS.name) for one in alike), 1)
 
 
 class PrimarySuppression:
@@ -35,23 +46,23 @@ class PrimarySuppression:
             self._faults[cells] = next(small, None)
         return self._faults[cells]
 
-    def few_events_among(self, cells: Cells, bare: bool = False) -> int:
+    def few_events_among(self, cells: Cells, evidence: Evidence) -> int:
         """If a sum rests on a small count of the site's events: how many sites no total tells it from. Otherwise 0.
 
         Continuous covariates weight the events by numbers that nobody knows, which hides them as well as noise would,
-        unless the sum is `bare`.
-        Sites too small to give their number of rows have next to no events, so they hide none.
+        unless the sum is `bare`. A number that takes two values is not continuous, whatever the plan calls it.
         """
         catalogue, arm = self._catalogue, self._catalogue.study.treatment.column
         read = frozenset[str]().union(*cells.tables, *(formula.variables for formula in cells.formulas))
-        if not bare and not self._counter.codes.keys() >= read.intersection(catalogue.study.covariates):
+        covariates = self._cohort.covariates.keys() if evidence.predicted else read & catalogue.study.covariates.keys()
+        if not evidence.bare and not self._counter.codes.keys() >= covariates:
             return 0
         outcomes = (self._counter.responses & read) - {arm}
-        for table in (frozenset({arm, name}) for name in sorted(outcomes)):
+        # A model of the treatment counts the arms as any other counts events.
+        tables = [frozenset({arm, name}) for name in sorted(outcomes)] or [frozenset({arm})] * evidence.bare
+        for table in tables:
             if self._is_small(self._counter.countable(table), cells.within):
-                atoms = atoms_of(catalogue.attribution.rosters(table, cells.within))
-                alike = next((atom for atom in atoms if self._site in atom), ())
-                return max(sum(catalogue.roster.grants(site, (site,), ROWS.name) for site in alike), 1)
+                return hidden_among(catalogue, self._site, table, cells.within)
         return 0
 
     @property

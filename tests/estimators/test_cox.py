@@ -127,8 +127,11 @@ def test_a_site_with_few_events_has_no_line_and_cannot_be_found_by_subtraction()
     results = run(data, policy=None, variance="model")
     named = set(pick(results.estimates, method="site").population) - {"other sites"}
     assert "s0" not in named and len(named) == 2
-    assert_ratios(results, phreg(data[~data.site.isin(named)]), 1e-5, population="other sites")
-    assert_ratios(results, phreg(data), 1e-5, population="all")
+    # That site's events have secret weights, which add noise of 0.15 of its part of the standard error.
+    noiseless = run(data, policy={"max_release_share": float("inf")}, variance="model")
+    for population, fit in (("other sites", phreg(data[~data.site.isin(named)])), ("all", phreg(data))):
+        assert_ratios(noiseless, fit, 1e-5, population=population)
+        assert_ratios(results, fit, 0.3 * fit.bse[0], population=population)
 
 
 @pytest.mark.parametrize("sites", [1, 2])

@@ -8,6 +8,10 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import expit, xlogy
 
+from benchmarks.reconstruction.capture import DEFAULT, NOISELESS, capture
+from benchmarks.reconstruction.fits import RareResponse, withheld_responses
+from benchmarks.reconstruction.hazards import withheld_hazard_events
+from estimators.models.scores import Scores
 from protocol import messages
 from protocol.secure_sum.masks import unmask
 from tests.privacy.tapped import Tapped, numbers_of
@@ -100,3 +104,44 @@ def test_the_noise_leaves_the_estimates_of_other_sites_alone(options):
         for policy in (None, OPEN)
     )
     np.testing.assert_allclose(found.estimate, exact.estimate, atol=0.01 * exact.se.min())
+
+
+CENTER = {"a": {"kind": "center", "methods": ["crude", "adjusted"], "conventional": False}}
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"covariates": ("sex", "age", "sbp")},
+        {"covariates": ("sex",), "as_number": True},
+        {"covariates": ("sex",), "role": "treatment"},
+        {"covariates": ("sex",), "role": "missing"},
+    ],
+)
+def test_a_search_of_the_steps_finds_small_counts_only_without_the_noise(design):
+    trial = RareResponse(analyses=CENTER, **design)
+    control, default = (withheld_responses(capture(trial, 0, one), trial.role) for one in (NOISELESS, DEFAULT))
+    assert control.found == control.withheld == default.withheld > 2
+    assert default.found <= 1
+
+
+def test_a_search_of_the_log_rank_sums_finds_events_only_without_the_noise():
+    trial = RareResponse(outcome="time_to_event", analyses={"a": {"kind": "cox"}}, covariates=("sex", "age", "sbp"))
+    control, default = (withheld_hazard_events(capture(trial, 5, one)) for one in (NOISELESS, DEFAULT))
+    assert control.found == control.withheld == default.withheld > 2
+    assert default.found == 0
+
+
+def test_a_linear_model_has_no_exact_information_of_a_small_arm():
+    trial = RareResponse(
+        analyses={"a": {"kind": "center", "methods": ["crude"]}}, covariates=("age",), role="treatment"
+    )
+
+    def miss(policy):
+        found = capture(trial, 0, policy)
+        steps = (one for one in found.messages if isinstance(one.statistic, Scores) and one.statistic.model.profiled)
+        step = next(one for one in steps if one.statistic.model.linear)
+        exact = sum(one.arm.var() * one.size for one in found.cohorts.values())
+        return abs(step.statistic.read(step.totals).information[0, 0] - exact)
+
+    assert miss(NOISELESS) < 1e-8 < 1e-3 < miss(DEFAULT)

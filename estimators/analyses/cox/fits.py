@@ -54,6 +54,9 @@ class _Summed(Statistic):
     def __init__(self, model: HazardModel, step: str, sites: tuple[str, ...], item: Item | None) -> None:
         self.model, self.step, self.sites, self.item = model, step, sites, item
 
+    def secret(self, local: Local) -> Array | None:
+        return self.model.hiding(local, len(self.sites))
+
     def revealing(self, size: int) -> Sum:
         """A sum that holds the cross-products of the model's columns."""
         model, products = self.model, Products(self.model.design, lambda _: None, reweighted=True)
@@ -74,7 +77,7 @@ class _Census(_Summed):
         return [Sum("sums", 3 * count + 2 + _triangle(count), self.sites, self.model.events, item=self.item)]
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
-        counts, score, variance = self.model.census(local)
+        counts, score, variance = self.model.census(local, self.secret(local))
         return {"sums": Summand(np.concatenate([counts.ravel(), score, _lower(variance)]))}
 
     def read(self, packed: Array) -> tuple[Array, ChiSquare]:
@@ -99,7 +102,7 @@ class _Scores(_Summed):
         if local.jitter:
             random = np.random.default_rng(local.private_seed(self.step, numbers.tobytes()))
             weights = np.exp(local.jitter * random.standard_normal(events))  # type: ignore[assignment]
-        loss, score, information = self.model.step(local, numbers, weights)
+        loss, score, information = self.model.step(local, numbers, weights, self.secret(local))
         values = np.concatenate([[loss], score, _lower(information)])
         # At zero, the loss is the logarithm of a product of numbers at risk, whose exact digits could be factored.
         return {"sums": Summand(values, Evidence(errors=np.sqrt(events) * (np.arange(len(values)) == 0)))}
@@ -122,7 +125,7 @@ class _Closing(_Summed):
         return [self.revealing(sum(self._lengths))]
 
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
-        found = self.model.closing(local, numbers)
+        found = self.model.closing(local, numbers, self.secret(local))
         matrices = [_lower(found.information), *[_lower(found.products)] * self.model.robust]
         trend = [found.trend, found.trend_with.ravel(), _lower(found.trend_alone)]
         return {"sums": Summand(np.concatenate([*matrices, *trend]))}

@@ -13,6 +13,7 @@ from estimators.core.design import Design
 from estimators.core.local import Local
 from estimators.core.timed_outcomes import FollowUp
 from estimators.inference.intervals import chi2_p
+from estimators.models.hiding import event_weights
 from estimators.models.information import Information, independent_columns
 from estimators.models.newton import Fit, newton
 from estimators.models.scope import Scope
@@ -112,13 +113,26 @@ class HazardModel:
         sets: RiskSets = local.kept[RiskSets, self.outcome]
         return sets
 
-    def census(self, local: Local) -> tuple[Array, Array, Array]:
+    def hiding(self, local: Local, sites: int) -> Array | None:
+        """Secret weights of the times with events, if the site has few in an arm and is one of several in the fit.
+
+        The sums follow from the order of the site's events and the numbers at risk, which could be searched for.
+        """
+        if (key := (event_weights, self.outcome, sites)) not in local.kept:
+            assert local.cohort.arm is not None
+            sets = self.risk_sets(local)
+            by_arm = np.bincount(local.cohort.arm[sets.order[sets.events]])
+            local.kept[key] = event_weights(local, by_arm, len(sets.tied), sites)
+        weights: Array | None = local.kept[key]
+        return weights
+
+    def census(self, local: Local, secret: Array | None = None) -> tuple[Array, Array, Array]:
         """(2, arms) the rows and events in each arm, and the log-rank test's score and variance."""
         sets, arms = self.risk_sets(local), self.contrasts + 1
         assert local.cohort.arm is not None
         arm = local.cohort.arm[sets.order]
         counts = np.array([np.bincount(rows, minlength=arms) for rows in (arm, arm[sets.events])])
-        return counts, *sets.log_rank(arm == np.arange(1, arms)[:, None])
+        return counts, *sets.log_rank(arm == np.arange(1, arms)[:, None], 1.0 if secret is None else secret)
 
     def at(self, local: Local, coefficients: Array) -> PartialLikelihood:
         sets = self.risk_sets(local)
@@ -129,18 +143,23 @@ class HazardModel:
             local.kept[key] = columns
         return PartialLikelihood(sets, local.kept[key], coefficients)
 
-    def step(self, local: Local, coefficients: Array, weights: Array | float = 1.0) -> tuple[float, Array, Array]:
+    def step(
+        self, local: Local, coefficients: Array, weights: Array | float = 1.0, secret: Array | None = None
+    ) -> tuple[float, Array, Array]:
         """The loss, score and information. `weights` of the events apply to the information alone."""
         state = self.at(local, coefficients)
-        return state.loss, state.score(), state.information(weights)
+        if secret is None:
+            return state.loss, state.score(), state.information(weights)
+        own = self.risk_sets(local).each_term(secret)
+        return state.weighted_loss(own), state.score(own), state.information(weights * own)
 
-    def closing(self, local: Local, coefficients: Array) -> Closing:
-        state, clock, arms = self.at(local, coefficients), self.risk_sets(local).failed, slice(self.contrasts)
+    def closing(self, local: Local, coefficients: Array, secret: Array | None = None) -> Closing:
+        state, sets, arms = self.at(local, coefficients), self.risk_sets(local), slice(self.contrasts)
         residuals = state.residuals() if self.robust else np.zeros((self.size, 0))
-        beside, alone = (state.information(one, self.contrasts) for one in (clock, clock**2))
-        return Closing(
-            state.information(), residuals @ residuals.T, state.score(clock, self.contrasts), beside, alone[:, arms]
-        )
+        own, clock = 1.0 if secret is None else sets.each_term(secret), sets.failed
+        beside, alone = (state.information(own * one, self.contrasts) for one in (clock, clock**2))
+        products, trend = residuals @ residuals.T * np.mean(own), state.score(own * clock, self.contrasts)
+        return Closing(state.information(own), products, trend, beside, alone[:, arms])
 
     def search(self, events: float) -> Generator[Array, tuple[float, Array, Array], Fit]:
         """Newton's steps from zero. Raises `FitError`."""

@@ -78,12 +78,21 @@ class RiskSets:
         surviving = np.cumprod((1 - self.tied / self.at_risk)[::-1])
         return self.each_term(1 - np.append(1.0, surviving)[:-1][::-1])
 
-    def log_rank(self, arms: Array) -> tuple[Array, Array]:
-        """The events less those expected, and their hypergeometric covariance, for (q, n) indicators in this order."""
+    def _weighted(self, values: Array, weights: Array | float) -> Array:
+        """The totals of (..., m) values, under weights of the t times."""
+        return np.asarray(
+            values @ self.each_term(weights) if isinstance(weights, np.ndarray) else weights * values.sum(axis=-1)
+        )
+
+    def log_rank(self, arms: Array, weights: Array | float = 1.0) -> tuple[Array, Array]:
+        """The events less those expected, and their hypergeometric covariance, for (q, n) indicators in this order.
+
+        `weights` are of the t times.
+        """
         at_risk = self.at_risk
         shares = np.cumsum(arms, axis=1).take(at_risk - 1, axis=1) / at_risk
-        weighted = shares * (self.tied * (at_risk - self.tied) / np.maximum(at_risk - 1, 1))
-        excess = arms.take(self.events, axis=1).sum(axis=1) - shares @ self.tied
+        weighted = shares * (weights * self.tied * (at_risk - self.tied) / np.maximum(at_risk - 1, 1))
+        excess = self._weighted(arms.take(self.events, axis=1), weights) - shares @ (weights * self.tied)
         return excess, np.diag(weighted.sum(axis=1)) - weighted @ shares.T
 
 
@@ -108,6 +117,11 @@ class PartialLikelihood:
     def loss(self) -> float:
         logs = self._sets.tied @ np.log(self._whole) - np.log(self._inverse).sum()
         return float(logs - self._predictor[self._sets.events].sum())
+
+    def weighted_loss(self, weights: Array) -> float:
+        """Under weights of the m terms, which are equal at any one time."""
+        logs = self._sets.each_term(np.log(self._whole)) - np.log(self._inverse)
+        return float(weights @ (logs - self._predictor[self._sets.events]))
 
     def _shares(self, values: Array) -> Split:
         """The totals of (m,) values over each time's terms, each times the share that a row has in the term."""
