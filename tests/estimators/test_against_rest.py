@@ -40,6 +40,13 @@ def test_borrowed_estimates_and_their_covariances_are_those_of_the_stacked_equat
     assert results.notes.text.str.contains("against the rest").any()
 
 
+def test_the_methods_paragraph_names_the_model(tmp_path):
+    run(trial(sites=4), methods=["adjusted", "borrowed"]).save(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "modelled by a logistic regression for each site against the rest" in page
+    assert "had site intercepts and shared slopes" in page
+
+
 def test_transported_estimates_use_their_own_sites_model():
     data = trial(sites=3)
     found = means(exact(data, methods=["transported"], conventional=False), population="s1")

@@ -110,11 +110,13 @@ def _methods(analysis: Analysis) -> str:
     if estimators:
         text += f" Models were combined by {listing(estimators)} estimation."
     if analysis.rows(method="adjusted"):
-        alone = analysis.options.own_models or analysis.whole.diagnostic("models")
+        alone = analysis.options.own_models or analysis.whole.diagnostic("models", statistic="own_models")
         own = "were fitted within each site" if alone else "had site intercepts and shared slopes"
         text += f" For adjusted estimates, regressions {own}."
     if analysis.rows(method=("borrowed", "transported")) and set(distinct(rows, "estimator")) != {"g"}:
-        text += " Site membership was modelled by multinomial logistic regression."
+        apart = analysis.whole.diagnostic("models", statistic="against_rest")
+        how = "a logistic regression for each site against the rest" if apart else "multinomial logistic regression"
+        text += f" Site membership was modelled by {how}."
         if analysis.options.allocation_varies or isinstance(analysis.options.allocation, dict):
             text += " The chance of each arm was each site's own, as was each patient's weight."
     study = analysis.study

@@ -356,7 +356,10 @@ class _Center:
         findings = Findings(estimates, diagnostics=list(self.withheld), means=means)
         if options is not self.study.analyses[self.scope.name]:
             findings.diagnostics.append(Diagnostic("models", "own_models", 1.0))
-        terms = self.membership.withheld if {"borrowed", "transported"} & set(self.methods) and self.membership else {}
+        membership = self.membership if {"borrowed", "transported"} & set(self.methods) else None
+        if membership and membership.model.separate:
+            findings.diagnostics.append(Diagnostic("models", "against_rest", 1.0))
+        terms = membership.withheld if membership else {}
         findings.notes += center_notes(
             self.scope, options, self.sites, self.methods, estimated.missing, terms, self.apart
         )

@@ -64,7 +64,7 @@ def center_notes(
         yield Note("info", text, "adjusted")
     if names := [name for own in withheld_terms.values() for name in own if name != scope.other_sites]:
         text = (
-            f"These sites withhold their totals of some covariates, and share a membership term for each with others: "
+            f"These sites withhold their totals of some covariates, and have no membership term of their own for them: "
             f"{some(names)}. For those covariates, their borrowed estimates rest on the outcome model alone."
         )
         yield Note("assumption", text, "borrowed")
