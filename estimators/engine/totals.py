@@ -23,6 +23,9 @@ from estimators.models.model import Model
 from estimators.models.newton import FitError
 from protocol.roster import CROWD
 
+# A slope's standard error, in roots of the site's information on its coefficient.
+_OF_A_SLOPE = 3.0
+
 
 @dataclass
 class Totals:
@@ -227,10 +230,27 @@ class Total(Statistic):
                 sent_slopes(one, totals.slopes[part, name, one], given).ravel() for name, _, one in self._sent(part)
             ]
             packed, tracker = np.concatenate([values, *slopes]), totals.trackers.get(part)
-            errors = _errors(tracker, len(packed)) if tracker and part in self.blurred else None
+            errors = self._errors(tracker, given) if tracker and part in self.blurred else None
             evidence = tracker.evidence(errors) if tracker else Evidence()
             sums[self.labels[part]] = Summand(packed, replace(evidence, predicted=part in self.predicted))
         return sums
+
+    def _errors(self, tracker: Tracker, given: Numbers) -> Array:
+        """A total of events has about the root of itself as its standard error. Plain counts stay exact.
+
+        A slope enters the variance over its coefficient's information, so noise that is large beside the root of that
+        information would widen the intervals. Only a model of levels gets noise enough for that.
+        """
+        layout, errors = tracker.layout, np.zeros(tracker.layout.size)
+        for name, term in layout.terms.items():
+            errors[term.start : term.start + term.width] = 0.0 if term.is_whole else np.sqrt(tracker.sizes[name].total)
+        found = [errors]
+        for _, width, model in self._sent(layout.part):
+            own = np.full(model.slope_size, errors.max())
+            if layout.part not in self.predicted and model.profiled and model.owned_at(given.local.site):
+                own = np.minimum(own, _OF_A_SLOPE * np.sqrt(model.fitter.own_information(given)))
+            found.append(np.tile(own, width))
+        return np.concatenate(found)
 
     def read(self, sums: Sums) -> Totals:
         totals = Totals(self.layouts)
@@ -243,12 +263,3 @@ class Total(Statistic):
         for (model, parent), label in self._chains.items():
             totals.chains[model, parent] = sums[label].reshape(model.size, parent.size)
         return totals
-
-
-def _errors(tracker: Tracker, size: int) -> Array:
-    """A total of events has about the root of itself as its standard error. Plain counts stay exact."""
-    errors = np.zeros(size)
-    for name, term in tracker.layout.terms.items():
-        errors[term.start : term.start + term.width] = 0.0 if term.is_whole else np.sqrt(tracker.sizes[name].total)
-    errors[tracker.layout.size :] = errors.max()
-    return errors

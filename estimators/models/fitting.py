@@ -157,6 +157,15 @@ class Fitter:
             numbers[: count : model.design.width] += intercept_shifts(pieces, model.linear)[0]
         return numbers
 
+    def own_information(self, given: Numbers) -> Array:
+        """(size,) the site's information on each shared slope of a profiled model."""
+
+        def diagonal(at: Numbers) -> Array:
+            own = self.own_part(at)
+            return np.abs(np.diag(own.sent(own.sent(self.scores.at(at)[0].information).T)))
+
+        return np.asarray(self._remembered(given, "own information", diagonal))
+
     def own_part(self, given: Numbers) -> OwnPart:
         """At a site that owns some of the coefficients."""
         part: OwnPart = self._remembered(given, "own part", self._own_part)

@@ -8,9 +8,11 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import expit, xlogy
 
+import fedcausal
 from benchmarks.reconstruction.capture import DEFAULT, NOISELESS, capture
 from benchmarks.reconstruction.fits import RareResponse, withheld_responses
 from benchmarks.reconstruction.hazards import withheld_hazard_events
+from benchmarks.reconstruction.trials import Trial
 from estimators.models.scores import Scores
 from protocol import messages
 from protocol.secure_sum.masks import unmask
@@ -145,3 +147,14 @@ def test_a_linear_model_has_no_exact_information_of_a_small_arm():
         return abs(step.statistic.read(step.totals).information[0, 0] - exact)
 
     assert miss(NOISELESS) < 1e-8 < 1e-3 < miss(DEFAULT)
+
+
+@pytest.mark.parametrize("seed", [0, 4, 15])
+def test_the_noise_in_slopes_does_not_widen_the_intervals_of_four_small_sites(seed):
+    analyses = {"main": {"kind": "overall", "site_intercepts": True, "estimators": ["g", "dr"]}}
+    trial = Trial((70,) * 4, ("sex", "stage"), analyses=analyses, log_odds=-2.6)
+    found, exact = (
+        pick(fedcausal.run(trial.plan(), trial.tables(seed), policy=policy).estimates, measure="difference").se
+        for policy in (None, {"max_release_share": float("inf")})
+    )
+    np.testing.assert_allclose(found, exact, rtol=0.12)
