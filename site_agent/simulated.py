@@ -1,6 +1,7 @@
 """A site that approves at once and keeps its log in memory, for a simulation's site processes."""
 
 from collections.abc import Callable, Mapping
+from importlib import import_module
 from typing import Any
 
 from estimators.core.cohort import Cohort
@@ -16,6 +17,9 @@ from site_agent.site import Site
 def warm_up(plan: Mapping[str, Any]) -> None:
     """Do what depends on the plan alone, so that sites forked afterwards find its imports and caches ready."""
     Replay(parse_study(plan))
+    # A replay imports these only when it needs them, which would be once in each process.
+    for module in ("scipy.special", "scipy.linalg"):
+        import_module(module)
 
 
 def simulated_handler(

@@ -35,6 +35,10 @@ def summed(left: Array, right: Array) -> Array:
 
 def summed_triples(first: Array, second: Array, third: Array) -> Array:
     """(a b, c): Σ (f ⊗ s) tᵀ. The products of a stretch of rows are used while they are still in the cache."""
+    if first.shape[1] > third.shape[1]:
+        # The two narrower factors are the ones to multiply out.
+        swapped = summed_triples(third, second, first).reshape(third.shape[1], second.shape[1], -1)
+        return swapped.transpose(2, 1, 0).reshape(-1, third.shape[1])
     if len(first) <= _STRETCH or first.shape[1] * second.shape[1] < _WIDE:
         return summed(row_products(first, second), third)
     return np.asarray(sum(row_products(first[at], second[at]).T @ third[at] for at in _stretches(len(first))))

@@ -1,6 +1,7 @@
 """Solving with an information matrix, after dropping the columns that earlier ones explain."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from estimators.core.cohort import Array
 
 # A column is dropped when earlier ones leave less than this share of its sum of squares.
 COLLINEAR = 1e-10
+_LARGE = 150  # coefficients
 
 
 def independent_columns(information: Array, least: float | None = None) -> Array:
@@ -42,11 +44,23 @@ class Information:
     def solve(self, right: Array) -> Array:
         """`right` I⁻¹ for (k, P) or (P,), with 0 for dropped columns. Raises LinAlgError if I is singular."""
         if self.kept.all():
-            return np.asarray(np.linalg.solve(self.matrix, right.T).T)
-        inner = self.matrix[np.ix_(self.kept, self.kept)]
+            return np.asarray(self._solver(right.T).T)
         solved = np.zeros(right.shape)
-        solved[..., self.kept] = np.linalg.solve(inner, right[..., self.kept].T).T
+        solved[..., self.kept] = self._solver(right[..., self.kept].T).T
         return solved
+
+    @cached_property
+    def _solver(self) -> Callable[[Array], Array]:
+        inner = self.matrix if self.kept.all() else self.matrix[np.ix_(self.kept, self.kept)]
+        if len(inner) < _LARGE:
+            return partial(np.linalg.solve, inner)
+        # A large matrix is factored once, as each of many sites' estimates solves with it.
+        from scipy.linalg import lapack
+
+        factors, pivots, singular = lapack.dgetrf(inner)
+        if singular:
+            raise np.linalg.LinAlgError("Singular matrix")
+        return lambda right: np.asarray(lapack.dgetrs(factors, pivots, right)[0])
 
     def of_predictor(self, predictor: int | None) -> "Information":
         """That which goes with the slopes of a total in this column."""

@@ -16,6 +16,7 @@ from estimators.core.outcome import Binary, Continuous, Counted
 from estimators.core.subject import Subject
 from estimators.core.tasks import Job
 from estimators.models.classifier import Classifier
+from estimators.models.information import Information
 from estimators.models.regression import Regression
 from estimators.models.scope import Registry, Scope
 from protocol.plan.study import parse_study
@@ -147,3 +148,16 @@ def test_blocks_of_rows_are_freed_without_a_garbage_collection():
         assert not [one for one in gc.get_objects() if isinstance(one, local.Batch) and one.size]
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("size", [5, 200])
+def test_information_solves_for_the_kept_columns_at_any_size(size):
+    rng = np.random.default_rng(size)
+    columns, right, kept = rng.normal(size=(2 * size, size)), rng.normal(size=(3, size)), np.arange(size) != 2
+    information = Information(columns.T @ columns, kept)
+    solved = information.solve(right)
+    np.testing.assert_allclose((solved @ information.matrix)[:, kept], right[:, kept], atol=1e-9)
+    np.testing.assert_allclose(information.solve(right[0]), solved[0], atol=1e-12)
+    assert not solved[:, 2].any()
+    with pytest.raises(np.linalg.LinAlgError):
+        Information(np.zeros((size, size)), kept).solve(right)

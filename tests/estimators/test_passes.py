@@ -57,3 +57,11 @@ def test_summed_products_are_the_matrix_product(shape):
     left, right = (np.random.default_rng(width).normal(size=(width, rows)).T for width in widths)
     for one in (left, np.ascontiguousarray(left)):
         np.testing.assert_allclose(products.summed(one, right), left.T @ right, atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(10, 2, 3, 4), (10, 7, 3, 2), (5000, 9, 6, 8), (5000, 4, 9, 8)])
+def test_summed_triples_are_the_same_whichever_factor_is_widest(shape):
+    rows, *widths = shape
+    factors = [np.random.default_rng(width).normal(size=(rows, width)) for width in widths]
+    expected = np.einsum("na,nb,nc->abc", *factors).reshape(-1, widths[2])
+    np.testing.assert_allclose(products.summed_triples(*factors), expected, atol=1e-9)
