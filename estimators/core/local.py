@@ -1,9 +1,12 @@
 """What a statistic is given at a site."""
 
+import hashlib
 import hmac
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from estimators.core.cohort import Array, Cohort
 from estimators.core.design import Scales
@@ -30,3 +33,11 @@ class Local:
 
     def private_seed(self, purpose: str, content: bytes = b"") -> int:
         return int.from_bytes(hmac.digest(self.seed, purpose.encode() + content, "sha256"))
+
+
+def jittered(count: int, spread: float, seed: int, stream: int = 0) -> Array:
+    """Weights about 1 that follow from a private seed, uniform with this standard deviation."""
+    drawn = hashlib.shake_128(seed.to_bytes(32) + stream.to_bytes(8)).digest(2 * count)
+    weights = np.frombuffer(drawn, "<i2") * (spread * 3**0.5 / 2**15)
+    weights += 1
+    return weights

@@ -1,6 +1,5 @@
 """A site's rows, a block at a time: in full for models and statistics, and behind accessors for row terms."""
 
-import hashlib
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Set
 from typing import Any
@@ -12,6 +11,7 @@ from estimators.core.cohort import Array, Cohort
 from estimators.core.design import Design, mean_filled
 from estimators.core.dual import Dual
 from estimators.core.fitted import Fitted, Numbers
+from estimators.core.local import jittered
 from estimators.core.outcome import Outcome
 from protocol.plan.terms import Numeric
 
@@ -94,13 +94,8 @@ class Batch:
         return self.inside(None) if self.cohort.weight is None else self.cohort.weight[:, None]
 
     def jitter(self, spread: float, seed: int) -> Any:
-        """Secret weights about 1, uniform with this standard deviation. Each block has its own stream."""
-        if not spread:
-            return 1.0
-        stream = hashlib.shake_128(seed.to_bytes(32) + self.start.to_bytes(8)).digest(2 * self.size)
-        weights = np.ndarray((self.size, 1), "<i2", stream) * (spread * 3**0.5 / 2**15)
-        weights += 1
-        return weights
+        """(n, 1) secret weights. Each batch has its own stream."""
+        return jittered(self.size, spread, seed, self.start)[:, None] if spread else 1.0
 
     def arm(self, arm: int) -> Array:
         if ("arm", arm) not in self.built:

@@ -11,7 +11,7 @@ from estimators.core.cells import table
 from estimators.core.cohort import Array, Cohort
 from estimators.core.evidence import Evidence, Strain, Summand
 from estimators.core.items import Item
-from estimators.core.local import Local
+from estimators.core.local import Local, jittered
 from estimators.core.statistic import Products, Statistic, Sum
 from estimators.core.tasks import Ask, Job, SitesRefused, Task
 from estimators.models.newton import FitError
@@ -100,8 +100,7 @@ class _Scores(_Summed):
     def compute(self, local: Local, numbers: Array) -> Mapping[str, Summand]:
         events, weights = len(self.model.risk_sets(local).events), 1.0
         if local.jitter:
-            random = np.random.default_rng(local.private_seed(self.step, numbers.tobytes()))
-            weights = np.exp(local.jitter * random.standard_normal(events))  # type: ignore[assignment]
+            weights = jittered(events, local.jitter, local.private_seed(self.step, numbers.tobytes()))  # type: ignore[assignment]
         loss, score, information = self.model.step(local, numbers, weights, self.secret(local))
         values = np.concatenate([[loss], score, _lower(information)])
         # At zero, the loss is the logarithm of a product of numbers at risk, whose exact digits could be factored.
