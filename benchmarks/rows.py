@@ -29,7 +29,7 @@ def _run(timer: Timer, trial: Trial) -> tuple[Cost, str]:
 
 
 def measure(
-    timer: Timer, counts: Sequence[int] = (1_000_000, 3_000_000, 10_000_000), sites: int = 10
+    timer: Timer, counts: Sequence[int] = (3_000_000, 10_000_000), sites: int = 10
 ) -> Iterator[Line]:
     trials = [Trial(rows, sites, covariates=10) for rows in counts]
     costs, checks = zip(*(_run(timer, trial) for trial in trials), strict=True)
