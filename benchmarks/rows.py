@@ -28,9 +28,7 @@ def _run(timer: Timer, trial: Trial) -> tuple[Cost, str]:
     return cost, f"{check} with pandas"
 
 
-def measure(
-    timer: Timer, counts: Sequence[int] = (3_000_000, 10_000_000), sites: int = 10
-) -> Iterator[Line]:
+def measure(timer: Timer, counts: Sequence[int] = (3_000_000, 10_000_000), sites: int = 10) -> Iterator[Line]:
     trials = [Trial(rows, sites, covariates=10) for rows in counts]
     costs, checks = zip(*(_run(timer, trial) for trial in trials), strict=True)
     per_row = [cost.seconds / rows for cost, rows in zip(costs, counts, strict=True)]
