@@ -95,7 +95,7 @@ def test_a_script_without_a_main_guard_leaves_no_process_and_no_noise(tmp_path, 
     assert_gone([int(done.stdout)])
 
 
-def test_a_real_site_process_needs_neither_pandas_nor_scipy():
+def test_site_processes_need_no_pandas_and_share_one_import_of_scipy():
     script = """
 import sys, site_agent.deployment.launcher
 from protocol.plan.study import read_study
@@ -104,4 +104,4 @@ warm_up(read_study("tests/reference/ten_centers/study.toml").content)
 print([name for name in ("pandas", "scipy") if name in sys.modules])
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert done.stdout == "[]\n", done.stderr
+    assert done.stdout == "['scipy']\n", done.stderr

@@ -24,7 +24,8 @@ from tests.trials import plan, run, trial
 
 DATA = trial(rows=600, sites=4, outcome="binary")
 OPTIONS = {"methods": ["adjusted"], "estimators": ["dr"], "conventional": False}
-PLAN = plan(DATA, "binary", **OPTIONS)
+# With a power the fit starts without slopes, and so takes several steps whatever the sites' secret jitter.
+PLAN = plan(DATA, "binary", **OPTIONS, outcome_model="x + z + sex + I(x**2)")
 FITTING = 5  # a round in the middle of the fits, by which totals travel with a tag
 
 
