@@ -48,6 +48,14 @@ def watch(event, arguments):
 
 sys.addaudithook(watch)
 """
+# A SuperNode that was taking a message as the SuperLink stopped can stay one message behind. Each of its replies then
+# waits for the relay to repeat the request, which by default would take this test past its time.
+SOONER_REPEATS = """
+if any(word.endswith("flwr-serverapp") for word in sys.orig_argv):
+    from fedcausal.flower import relay
+
+    relay.FIRST_REPEAT_SECONDS = 40.0
+"""
 
 
 class Terminals(ExitStack):
@@ -56,7 +64,7 @@ class Terminals(ExitStack):
     def __init__(self, root):
         super().__init__()
         self.root, self.blanks, self.typed, self.started = root, {}, set(), 0
-        (root / "sitecustomize.py").write_text(LOOPBACK_ONLY)
+        (root / "sitecustomize.py").write_text(LOOPBACK_ONLY + SOONER_REPEATS)
         self.environment = {
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
             "PYTHONPATH": f"{ROOT}{os.pathsep}{root}",
